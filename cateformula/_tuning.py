@@ -18,7 +18,7 @@ WARP = 2.5  # half of the waves' resolution lies within this many standard devia
 BEND_LIMIT = 5.0  # the quadratic goes on as a straight line past this
 LEVEL_PAST = 0.5  # and the link is level past this share of the range, beyond either end
 # Waves and reach at the start, by dimension: enough for a smooth link, and quick.
-COARSE_SERIES = {0: (0, 0), 1: (16, 0), 2: (16, 6), 3: (12, 4), 4: (10, 3), 5: (10, 2)}
+COARSE_SERIES = {0: (0, 0), 1: (16, 0), 2: (8, 4), 3: (8, 3), 4: (8, 3), 5: (8, 2)}
 MOST_WAVES, MOST_INTERACTIONS = 54, 260  # bound the cost of a pass over the rows
 LAST_WAVES, USED_SHARE = 3, 1 / 3  # the series grows by half when its last features are this used
 ROWS_PER_FEATURE = 3  # and only while the rows outnumber the features by this much
@@ -48,10 +48,11 @@ WEAK_ANCHOR = 3.0  # below this z statistic, a ratio to the anchor is far from n
 
 # The search. These trade time for precision: benchmarks/accuracy/approximation.py checks them.
 
-TOLERANCE = 0.05  # a step's squared length, in standard errors
+TOLERANCE = 0.01  # a step's squared length, as a share of the fit's own squared error
+START_TUNINGS = 2  # of the link's prior, before a start is judged
 STALLED_LENGTH = 1.0  # a step this short that gains nothing has converged too
 STEP_SHARES = (1.0, 0.4, 0.1)  # tried in turn
-MOST_STEPS, TRIAL_STEPS = 40, 3  # in all, and before choosing between two starts
+MOST_STEPS, TRIAL_STEPS = 40, 2  # in all, and before choosing between two starts
 LATE_GAIN = 8.0  # deviance that a fit may yet gain, over the steps taken, beyond its next step's
 FAR_OFF = 0.25  # slopes this stale are computed again before they are used
 STALE_DEVIANCE, FRESH_ENOUGH = 0.3, 0.02  # the error that staleness may add, and its floor
@@ -77,6 +78,7 @@ TERM_ROUNDS, TERM_CANDIDATES = 6, 12  # passes over the rows, and terms checked 
 TERM_MARGIN = 1.0  # over 2 log(terms): noise then passes in about one sample in ten
 CELL_DEPTH, CELL_BEAM = 4, 3  # thresholds in a cell, and cells that are pursued at each depth
 CUTS_PER_COLUMN = 64  # as many independent tests have the largest statistic that all its cuts have
+CUT_BINS = 37  # on which cells grow; a prime, so that no edge falls at a half or a quarter
 SIGMOID_WIDTHS = (0.1, 0.03, 0.01)  # by which a threshold on an index is approached
 MISSED_SHARE = 0.05  # terms that explain this share of the residuals have distorted the indices
 

@@ -20,7 +20,6 @@ from cateformula._utils.linalg import BLOCK_ROWS, blocks
 from cateformula._utils.passes import sum_over_blocks
 from cateformula._utils.types import Floats, Ints
 
-WIDE_ROWS = BLOCK_ROWS // 4  # in a block that holds the features of every model at once
 
 
 def thinned(sizes: Floats, wanted: int) -> Floats:
@@ -46,7 +45,7 @@ class Sandwich:
         """On long data its sums run over units drawn by their influence on the stack's fit."""
         self._stack, sample, n = stack, stack.sample, len(stack.sample.outcome)
         self._copies: Floats | None = None
-        self._blocks: list[slice | Ints] = list(sample.unit_blocks(WIDE_ROWS))
+        self._blocks: list[slice | Ints] = list(sample.unit_blocks())
         is_long, influence = count_units(sample.clusters, n) > 2 * VARIANCE_UNITS, np.empty(n)
 
         def score(rows: slice) -> Floats:
@@ -62,7 +61,7 @@ class Sandwich:
             copies = thinned(sizes, VARIANCE_UNITS)
             self._copies = copies if sample.clusters is None else copies[sample.clusters]
             kept = np.flatnonzero(self._copies)
-            parts = unit_blocks(codes_in(sample.clusters, kept), len(kept), WIDE_ROWS)
+            parts = unit_blocks(codes_in(sample.clusters, kept), len(kept))
             self._blocks = [kept[rows] for rows in parts]
 
     def _copies_in(self, rows: slice | Ints) -> Floats | float:

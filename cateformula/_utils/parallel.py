@@ -52,13 +52,14 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _in_another_thread(limit_blas)
+                is_threaded = any(each.num_threads > 1 for each in _controller().lib_controllers)
+                self._limit = _in_another_thread(limit_blas) if is_threaded else None
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
+            if not self._users and self._limit is not None:
                 _in_another_thread(self._limit.restore_original_limits)
 
 

@@ -213,7 +213,7 @@ def _shrunken_slopes(atoms: _Atoms, mean: Floats) -> Floats:
 def fit_layers(patterns: list[Pattern], evidence: Evidence, is_constant: bool) -> Posterior:
     """Intervals allow for one pattern more than was found, wherever the data most suspect it."""
     atoms = _Atoms(patterns, evidence)
-    singles, tolerance = atoms.stepwise(), TOLERANCE / 10 * evidence.least_noise
+    singles, tolerance = atoms.stepwise(), TOLERANCE / 2 * evidence.least_noise
     # Several single features may be standing in for one pattern, which only a fresh start finds.
     starts = [singles, []] if len(singles) > 1 else [singles]
     layers = max((_sweep(atoms, start, tolerance) for start in starts), key=atoms.log_evidence)

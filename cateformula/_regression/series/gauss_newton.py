@@ -26,6 +26,7 @@ from cateformula._tuning import (
     LEAST_RESIDUAL_SHARE,
     STALE_DEVIANCE,
     STALLED_LENGTH,
+    START_TUNINGS,
     STEP_SHARES,
     TOLERANCE,
 )
@@ -53,6 +54,7 @@ def unit_directions(directions: Floats, correlation: Floats) -> Floats | None:
 @dataclass(frozen=True)
 class _Step:
     link: Floats
+    origin: Floats  # the directions from which it moves
     move: Floats
     length: float
     variance: Floats  # of the directions
@@ -83,23 +85,24 @@ class Ascent:
     def scale(self) -> float:
         return self.noise * self.design_effect
 
-    def restart(self, tunings: int = 4) -> None:
+    def restart(self) -> None:
         """Fit the link alone, as at the start or after the series has changed."""
         self.index_error_gram: Floats | float = 0.0
         self.moments = cross_products(self.data, self.series, self.directions, None)
         self.posterior = self._solve(self.moments)
-        self.tune(tunings)
+        self.tune(START_TUNINGS)
         self.step, self.converged = None, False
 
     def move_to(self, data: Standardized) -> None:
-        self.index_error_gram = self.index_error_gram if data is self.data else 0.0
-        self.data = data
+        if data is not self.data:
+            self.data, self.index_error_gram, self.step = data, 0.0, None
         self._update_at(
             cross_products(data, self.series, self.directions, self.posterior.coefficients)
         )
 
     def replan(self) -> None:
         """Plan the next step again, after the design effect has changed."""
+        self.step = None
         self._update_at(self.moments)
 
     def _solve(self, moments: Moments) -> LinkPosterior:
@@ -118,25 +121,33 @@ class Ascent:
 
     def _update_at(self, moments: Moments, posterior: LinkPosterior | None = None) -> None:
         self.moments, self.posterior = moments, posterior or self._solve(moments)
-        self.tune(1)
+        if self.step is None:
+            self.tune(1)
         if self._staleness() > FAR_OFF:
             link = self.posterior.coefficients
             self.moments = cross_products(self.data, self.series, self.directions, link)
-        step = self._newton_step()
+        self._learn_from(self.step or self._newton_step())
+        self.tune(1)
+        self.step = step = self._newton_step()
+        informed = np.maximum(1 - step.variance / self.index_prior.variances, 0)
+        self.index_degrees = max(float(informed.sum()) - self.series.dim, 0)
+        self.converged = step.length < self.tolerance and self._is_fresh()
+
+    def _learn_from(self, step: _Step) -> None:
+        """Update the prior on the indices, and the allowance for their errors."""
         if self.shrink:
-            self.index_prior = self.index_prior.updated(self.directions + step.move, step.variance)
+            self.index_prior = self.index_prior.updated(step.origin + step.move, step.variance)
         # The link is fitted to indices as uncertain as they are, or it would steepen to fit noise.
         (d, p), size = self.directions.shape, self.series.size
         given_link = inverse_root(step.precision[size:, size:]).reshape(d * p, d, p)
         spread = (given_link.reshape(-1, p) @ self.data.scaling.correlation).reshape(d * p, d, p)
         variances = self.data.n_rows * np.einsum("ikp,ikp->k", spread, given_link)
         self.index_error_gram = (variances @ self.series.steepness.reshape(d, -1)).reshape(size, -1)
-        self.posterior = self._solve(self.moments)
-        self.tune(1)
-        step = self._newton_step()
-        informed = np.maximum(1 - step.variance / self.index_prior.variances, 0)
-        self.index_degrees = max(float(informed.sum()) - self.series.dim, 0)
-        self.step, self.converged = step, step.length < TOLERANCE and self._is_fresh()
+
+    @property
+    def tolerance(self) -> float:
+        """A fit's own squared error, in standard errors, is about its degrees of freedom."""
+        return TOLERANCE * (self.posterior.degrees.sum() + self.index_degrees)
 
     def _staleness(self) -> float:
         """How far the slopes in the cross-products are from the link's own, relatively."""
@@ -198,6 +209,7 @@ class Ascent:
         )
         return _Step(
             link.coefficients + change[:size],
+            self.directions,
             change[size:].reshape(d, p),
             float(half @ half),
             np.einsum("ij,ij->j", root, root).reshape(d, p),
@@ -208,7 +220,7 @@ class Ascent:
 
     def advance(self) -> None:
         """Take one step, halving it until the posterior density rises."""
-        if self.step is None or self.step.length < TOLERANCE:
+        if self.step is None or self.step.length < self.tolerance:
             self.move_to(self.data)
             return
         link = self.posterior
@@ -230,7 +242,7 @@ class Ascent:
             if gain > 0:
                 self.directions = directions
                 self._update_at(moments, posterior)
-                stalled = gain < TOLERANCE / 2 and self.step.length < STALLED_LENGTH
+                stalled = gain < self.tolerance / 2 and self.step.length < STALLED_LENGTH
                 self.converged |= stalled and self._is_fresh()
                 return
         if self._is_fresh():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,14 @@ def index_charge(n_rows: int) -> float:
     return INDEX_CHARGE * float(np.log(n_rows))
 
 
+class _Lead(NamedTuple):
+    """Where one more index might lie."""
+
+    directions: Floats  # the best first
+    share: float  # of the residual variance, which the best explains
+    is_promising: bool
+
+
 class SeriesSearch:
     """``hints`` are directions worth trying, (p, k). ``needed`` dimensions are fitted in full;
     past that, a fit is abandoned once it is far behind the last one."""
@@ -58,35 +67,40 @@ class SeriesSearch:
         self._hints = scaling.directions(np.empty((data.x.shape[1], 0)) if hints is None else hints)
         self._last: Ascent | None = None
         self._residuals, self._criterion = self._data.y, 0.0
-        self._next: tuple[Floats, float] | None = None
+        self._next: _Lead | None = None
         self.rank = whitener(scaling.correlation).shape[1]
 
-    def _next_directions(self, last: Ascent) -> tuple[Floats, float]:
+    def _found(self, last: Ascent) -> tuple[Floats, float]:
         """From a part of the rows if an index is plain there, and otherwise from them all."""
-        if self._next is not None:
-            return self._next
         data, held, few = self._data, last.directions, self._parts.of(START_ROWS)
         if (rows := self._parts.of(PLAIN_ROWS)) is not None:
             part = data.take(*rows)
             sifting = Parts(part.x, part.counts).of(START_ROWS)
-            self._next = find_directions(part, self._residuals[rows[0]], held, self._hints, sifting)
-            chance = np.count_nonzero(self._next[0][0])
-            if self._next[1] * part.n_rows / last.design_effect > 2 * (START_SIGNAL + chance):
-                return self._next
-        self._next = find_directions(data, self._residuals, held, self._hints, few)
+            found, share = find_directions(
+                part, self._residuals[rows[0]], held, self._hints, sifting
+            )
+            chance = np.count_nonzero(found[0])
+            if share * part.n_rows / last.design_effect > 2 * (START_SIGNAL + chance):
+                return found, share
+        return find_directions(data, self._residuals, held, self._hints, few)
+
+    def _lead(self, last: Ascent) -> _Lead:
+        if self._next is None:
+            data, held, (found, share) = self._data, last.directions, self._found(last)
+            least = (index_charge(data.n_rows) + LEAST_PROMISE) * last.design_effect
+            is_promising = (
+                not len(held)  # the first index is always reported
+                or share * data.n_rows - np.count_nonzero(found[0]) * last.design_effect >= least
+                or interaction_strength(data, self._residuals, held) >= least
+            )
+            self._next = _Lead(found, share, is_promising)
         return self._next
 
     def is_exhausted(self) -> bool:
         """A faint index costs steps on every row, so on long data it must first show promise."""
-        data, last = self._data, self._last
-        if last is None or data.n_rows <= 2 * START_ROWS:
+        if self._last is None or self._data.n_rows <= 2 * START_ROWS:
             return False
-        found, share = self._next_directions(last)
-        least = (index_charge(data.n_rows) + LEAST_PROMISE) * last.design_effect
-        return bool(
-            share * data.n_rows - np.count_nonzero(found[0]) * last.design_effect < least
-            and interaction_strength(data, self._residuals, last.directions) < least
-        )
+        return not self._lead(self._last).is_promising
 
     def improves(self, larger: IndexFit, smaller: IndexFit) -> bool:
         return larger.criterion < smaller.criterion
@@ -129,17 +143,14 @@ class SeriesSearch:
     def _best_start(self, last: Ascent, design_effect: float) -> Ascent:
         data, held = self._data, last.directions
         correlation = data.scaling.correlation
-        (found, share), self._next = self._next_directions(last), None
+        (found, share, is_promising), self._next = self._lead(last), None
         signal = max(share / design_effect, 1e-12)
-        rows = self._parts.of(
-            max(START_ROWS, START_ROWS_PER_COLUMN * data.x.shape[1], START_SIGNAL / signal)
-        )
+        few = max(START_ROWS, START_ROWS_PER_COLUMN * data.x.shape[1])
+        rows = self._parts.of(max(few, START_SIGNAL / signal))
         part = data if rows is None else data.take(*rows)
         starts = []
         # Many rows are needed only for a faint index, whose best start the moments have found.
-        thorough = part.n_rows <= THOROUGH_PARTS * max(
-            START_ROWS, START_ROWS_PER_COLUMN * data.x.shape[1]
-        )
+        thorough = (is_promising or len(held) < self._needed) and part.n_rows <= THOROUGH_PARTS * few
         for direction in orthogonal_parts(found if thorough else found[:1], held, correlation):
             stacked = np.vstack([held, direction])
             starts.append(stacked)

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from scipy import sparse
 from scipy.special import expit
 
 from cateformula._regression.base import Regression
 from cateformula._regression.standardize import Scaling
 from cateformula._regression.terms.dictionary import Terms
 from cateformula._regression.terms.steps import Steps
-from cateformula._tuning import CELL_BEAM, CELL_DEPTH, CUTS_PER_COLUMN, SIGMOID_WIDTHS, START_ROWS
+from cateformula._tuning import CELL_BEAM, CELL_DEPTH, CUT_BINS, CUTS_PER_COLUMN, SIGMOID_WIDTHS, START_ROWS
 from cateformula._utils.row_order import Part, Parts
 from cateformula._utils.types import Bools, Floats, Ints
 
@@ -73,19 +74,48 @@ def threshold_index(
     return turned[None, 1:]
 
 
+def _gains(running: Floats, total: float) -> Floats:
+    """The chi-squares below and above each cut, (2, ..., cuts), from (2, ..., cuts + 1) running
+    sums of the scores and their variances."""
+    below = running[..., :-1]
+    scores, variances = np.stack([below, running[..., -1:] - below], axis=1)
+    return np.square(scores) / (variances * (1 - variances / total) + 1e-9 * total)
+
+
 class CellSearch:
-    """A beam search, one cut at a time, for the cells whose scores are furthest from zero."""
+    """A beam search, one cut at a time, for the cells whose scores are furthest from zero.
+
+    Cells grow on a histogram of each column's ranks. Those that show promise are placed exactly.
+    """
 
     def __init__(self, data: Regression, terms: Terms) -> None:
         part = _part(data)
         self._rows = slice(None) if part is None else part[0]
-        self._x = np.ascontiguousarray(terms.cut_columns(data.x[self._rows]).T)
+        self._x = x = np.ascontiguousarray(terms.cut_columns(data.x[self._rows]).T)
         counts = data.counts if part is None else part[1]
-        self._copies = 1 if counts is None else counts
+        self._copies = np.ones(x.shape[1]) if counts is None else counts
         self._share = self._copies / (1 if data.counts is None else data.counts[self._rows])
-        self._order = np.argsort(self._x, axis=1)
-        self._sorted = np.take_along_axis(self._x, self._order, axis=1)
+        self._order = np.argsort(x, axis=1)
+        self._sorted = np.take_along_axis(x, self._order, axis=1)
         self._can_cut = np.diff(self._sorted, axis=1) > 0
+        self._below = np.array([self._rows_below_edges(j) for j in range(len(x))])
+        sizes = np.diff(self._below, prepend=0, append=x.shape[1]).ravel()
+        self._bins = sparse.csr_array(
+            (np.ones(x.size), self._order.ravel(), np.append(0, np.cumsum(sizes))),
+            shape=(len(sizes), x.shape[1]),
+        )
+
+    def _rows_below_edges(self, column: int) -> Ints:
+        """Bins narrow towards the tails, and equal values go by their middle rank."""
+        ends = np.append(np.flatnonzero(self._can_cut[column]) + 1, self._x.shape[1])
+        reached = np.cumsum(self._copies[self._order[column]])[ends - 1]
+        middles = (reached - np.diff(reached, prepend=0) / 2) / reached[-1]
+        edges = (1 - np.cos(np.pi * np.arange(1, CUT_BINS) / CUT_BINS)) / 2
+        return np.append(0, ends)[np.searchsorted(middles, edges)]
+
+    def _cut(self, column: int, rows_below: int, is_above: bool) -> _Cut:
+        low, high = self._sorted[column, rows_below - 1 : rows_below + 1]
+        return _Cut(column, low, high) if is_above else _Cut(column, high, low)
 
     def _inside(self, cell: Cell) -> Bools:
         inside = np.ones(self._x.shape[1], dtype=bool)
@@ -95,34 +125,31 @@ class CellSearch:
             )  # fmt: skip
         return inside
 
-    def _best_cuts(
-        self, parent: Cell, moments: Floats, columns: slice = slice(None)
-    ) -> list[tuple[float, Cell]]:
-        """The parent with one cut more, and its chi-square, for the most promising columns."""
-        inside, order = self._inside(parent), self._order[columns]
-        sums, variances = (np.cumsum((each * inside)[order], axis=1) for each in moments)
-        total, found = moments[1].sum(), []
-        for is_above in (False, True):
-            score, variance = (
-                each[:, -1:] - each[:, :-1] if is_above else each[:, :-1]
-                for each in (sums, variances)
-            )
-            spread = variance * (1 - variance / total) + 1e-9 * total
-            gains = self._can_cut[columns] * np.square(score) / spread
-            places, best = gains.argmax(axis=1), gains.max(axis=1)
-            for k in np.argsort(-best, kind="stable")[:CELL_BEAM]:
-                column, at = int(k + (columns.start or 0)), places[k]
-                ends = self._sorted[column, at : at + 2][:: 1 if is_above else -1]
-                if best[k] > 0:
-                    found.append((float(best[k]), (*parent, _Cut(column, *ends))))
-        return sorted(found, key=lambda each: -each[0])
+    def _grown(self, parents: list[Cell], moments: Floats, count: int) -> list[tuple[float, Cell]]:
+        """The best distinct cells with one cut more than a parent, and their chi-squares."""
+        m = moments.shape[1]
+        within = moments[:, None] * [self._inside(parent) for parent in parents]
+        binned = (self._bins @ within.reshape(-1, m).T).T.reshape(2, len(parents), -1, CUT_BINS)
+        gains = _gains(binned.cumsum(axis=-1), moments[1].sum()) * (self._below % m > 0)
+        best, found = gains.max(axis=-1), {}
+        for place in np.argsort(-best, axis=None, kind="stable"):
+            is_above, parent, column = map(int, np.unravel_index(place, best.shape))
+            if len(found) == count or not (gain := best.flat[place]) > 0:
+                break
+            rows_below = self._below[column, gains[is_above, parent, column].argmax()]
+            cell = (*parents[parent], self._cut(column, rows_below, bool(is_above)))
+            found.setdefault(frozenset((j, out < first) for j, out, first in cell), (gain, cell))
+        return list(found.values())
 
-    def _adjusted(self, gain: float, cell: Cell, moments: Floats) -> tuple[float, Cell]:
-        """Each cut in turn is placed again, given the others."""
-        for _ in cell[1:]:
-            column = cell[0].column
-            gain, cell = self._best_cuts(cell[1:], moments, slice(column, column + 1))[0]
-        return gain, cell
+    def _placed(self, cell: Cell, moments: Floats) -> Cell:
+        """Each cut in turn goes between the best two rows, given the others."""
+        for column, last_out, first_in in cell:
+            is_above, within = bool(first_in > last_out), moments * self._inside(cell[1:])
+            running = np.cumsum(within.take(self._order[column], axis=1), axis=1)
+            gains = _gains(running, moments[1].sum())[int(is_above)]
+            rows_below = int(np.where(self._can_cut[column], gains, -1).argmax()) + 1
+            cell = (*cell[1:], self._cut(column, rows_below, is_above))
+        return cell
 
     def promising(self, scores: Floats, information: Floats, paired: Ints) -> list[Cell]:
         """``paired`` columns are in products, whose cells need show nothing in a single cut."""
@@ -133,29 +160,24 @@ class CellSearch:
         moments = np.array([scores, squares + information * squares.sum() / information.sum()])
         moments[1] = moments[1] / 2 + 1e-300
         price, kept = cut_price(len(self._x)), []
-        beam = self._best_cuts((), moments)[: 2 * CELL_BEAM]
-        paired = paired[self._can_cut[paired].any(axis=1)]
-        middles = [np.flatnonzero(self._can_cut[j]) for j in paired[:CELL_BEAM]]
-        for j, at in zip(paired, (each[len(each) // 2] for each in middles), strict=False):
-            ends = self._sorted[j, at : at + 2]
-            beam += [(0.0, (_Cut(int(j), *ends[::side]),)) for side in (1, -1)]
+        halves = []
+        for j in paired[self._can_cut[paired].any(axis=1)][:CELL_BEAM]:
+            places = np.flatnonzero(self._can_cut[j]) + 1
+            halves += [(self._cut(int(j), places[len(places) // 2], side),) for side in (True, False)]
+        beam: list[Cell] = [()]
         for depth in range(1, CELL_DEPTH + 1):
-            kept += [cell for gain, cell in beam if gain > depth * price / 2]
-            if depth == CELL_DEPTH or (depth > 1 and not kept):
+            grown = self._grown(beam, moments, CELL_BEAM * (2 if depth == 1 else 1))
+            placed = [self._placed(c, moments) for gain, c in grown if gain > depth * price / 2]
+            kept += placed
+            beam = [*placed, *(cell for _, cell in grown[len(placed) :]), *halves * (depth == 1)]
+            if not beam or (depth > 1 and not kept):
                 break
-            grown = [each for _, cell in beam for each in self._best_cuts(cell, moments)]
-            grown.sort(key=lambda each: -each[0])
-            distinct = {
-                frozenset((j, last < first) for j, last, first in c): (g, c)
-                for g, c in reversed(grown)
-            }
-            best = sorted(distinct.values(), key=lambda each: -each[0])[:CELL_BEAM]
-            beam = [self._adjusted(gain, cell, moments) for gain, cell in best]
         return kept
 
 
 def as_steps(cells: list[Cell]) -> Steps:
-    def ramp(cut: _Cut) -> Steps:
-        return Steps.between(*(np.array([value]) for value in cut))
+    def ramps(cell: Cell) -> Steps:
+        column, last_out, first_in = np.array(cell).T[:, None]
+        return Steps(column.astype(np.intp), last_out, 1 / (first_in - last_out), 0 * column)
 
-    return sum((reduce(Steps.times, map(ramp, cell)) for cell in cells), Steps.none())
+    return Steps.joined([ramps(cell) for cell in cells])

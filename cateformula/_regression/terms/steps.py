@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -78,13 +79,13 @@ class Steps:
 
     def sharpened(self, parts: int) -> Steps:
         """Of one product: each ramp in turn, shortened and set at every place near its own."""
-        found = Steps.none()
+        found = []
         for level in np.flatnonzero(self.slope[0]):
             copies = self.take(np.zeros(3 * parts, dtype=np.intp))
             copies.slope[:, level] *= parts
             copies.base[:, level] = parts * (self.base[0, level] + 1) - np.arange(3 * parts)
-            found += copies
-        return found
+            found.append(copies)
+        return Steps.joined(found)
 
     def times(self, other: Steps) -> Steps:
         """Row by row, with absent ramps moved last."""
@@ -93,19 +94,19 @@ class Steps:
         order = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(axis=1).max(initial=1)]
         return Steps(*(np.take_along_axis(array, order, axis=1) for array in arrays))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Steps]) -> Steps:
+        shape = sum(map(len, parts)), max((part.column.shape[1] for part in parts), default=1)
+        whole = cls(np.zeros(shape, np.intp), np.zeros(shape), np.zeros(shape), np.ones(shape))
+        first = 0
+        for part in parts:
+            for target, array in zip(whole._arrays, part._arrays, strict=True):
+                target[first : first + len(part), : array.shape[1]] = array
+            first += len(part)
+        return whole
+
     def __add__(self, other: Steps) -> Steps:
-        depth = max(self.column.shape[1], other.column.shape[1])
-        return Steps(
-            *(
-                np.vstack(
-                    [
-                        np.pad(a, ((0, 0), (0, depth - a.shape[1])), constant_values=absent)
-                        for a in pair
-                    ]
-                )
-                for absent, *pair in zip((0, 0, 0, 1), self._arrays, other._arrays, strict=True)
-            )
-        )
+        return Steps.joined([self, other])
 
     def columns(self, x: Floats) -> Floats:
         """(k, m), for a block of rows."""
