@@ -59,7 +59,8 @@ STALE_DEVIANCE, FRESH_ENOUGH = 0.3, 0.02  # the error that staleness may add, an
 SETTLED_RATIO = 0.2  # a change in the log design effect that is not worth more steps
 START_ROWS, START_ROWS_PER_COLUMN = 2500, 20  # longer data are first searched on a part
 START_SIGNAL = 150.0  # which must hold this much chi-square for the new index
-THOROUGH_PARTS, MIDDLE_PARTS = 4, 30  # in that size: every start is tried; a second part is used
+THOROUGH_PARTS = 4  # within this many times that size, every start is tried
+MIDDLE_PARTS = 8  # the next steps are taken on one row in this many
 # On such data one more index is not fitted unless some start, or some column's product with a
 # shape in the indices, has this much chi-square beyond its charge: less never pays for a link.
 LEAST_PROMISE, PROMISE_WAVES = 20.0, 4
@@ -151,7 +152,7 @@ LAYER_CHANCE = 0.5  # of a first pattern, and of one more: a false one costs as 
 CONSTANT_ODDS = 2.5
 BLEND = 0.5  # from Bayes's weights to stacking; Dai, Rigollet and Zhang show that half is best
 # These trade time for precision.
-PATTERN_CANDIDATES, PATTERN_ROUNDS = 30, 4  # terms and steps taken in each pass over the rows
+PATTERN_CANDIDATES, PATTERN_ROUNDS = 18, 4  # terms and steps taken in each pass over the rows
 NOISE_DROP = 0.9  # a fall in the residual variance to this share is worth another pass
 MOST_PARENTS, PARENT_STRENGTH = 6, 4.0  # patterns that are split into cells, and their chi-square
 MOST_LAYERS, LEAST_LAYER_CHANCE, LAYER_SWEEPS = 20, 0.02, 30

@@ -11,27 +11,35 @@ import numpy as np
 from cateformula._data.sample import Sample
 from cateformula._tuning import LEAST_REPLICA_SHARE
 from cateformula._utils.counts import tally
+from cateformula._utils.passes import by_blocks
 from cateformula._utils.types import Floats, Ints
 
 
-def _same(columns: Floats | list[np.ndarray]) -> Ints:
-    """A code for each distinct row of these columns, from one sort of an arbitrary sum."""
-    key = sum(
-        column * (np.sqrt(k + np.pi) / (np.ptp(column) or 1)) for k, column in enumerate(columns)
+def _key(columns: Floats | list[np.ndarray]) -> Floats:
+    """An arbitrary sum, which differs between distinct rows of these columns."""
+    factors = [np.sqrt(k + np.pi) / (np.ptp(column) or 1) for k, column in enumerate(columns)]
+    return by_blocks(
+        lambda rows: np.sum(
+            [column[rows] * f for column, f in zip(columns, factors, strict=True)], axis=0
+        ),
+        len(columns[0]),
     )
-    return np.unique(key, return_inverse=True)[1]
+
+
+def _codes(keys: np.ndarray) -> Ints:
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def replica_units(sample: Sample) -> Ints | None:
     """Equal rows as clusters, if copies agree in their responses far more often than by chance."""
     if sample.clusters is not None:
         return sample.clusters
-    cells, n = _same(sample.covariates.T), sample.n_rows
-    if cells.max() + 1 > (1 - LEAST_REPLICA_SHARE) * n:
+    key, n = _key(sample.covariates.T), sample.n_rows
+    if np.count_nonzero(np.diff(np.sort(key))) + 1 > (1 - LEAST_REPLICA_SHARE) * n:
         return None
     treatment = sample.arms.argmax(axis=0) if sample.dose is None else sample.dose
-    responses = _same([treatment, sample.outcome])
-    rows = np.unique(cells * len(cells) + responses, return_inverse=True)[1]
+    cells, responses = _codes(key), _codes(_key([treatment, sample.outcome]))
+    rows = _codes(cells * len(cells) + responses)
     copies, sizes = (1.0 * tally(codes, sample.counts) for codes in (rows, cells))
     cell_of = np.empty(len(copies), dtype=np.intp)
     cell_of[rows] = cells

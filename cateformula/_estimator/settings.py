@@ -69,8 +69,13 @@ class Steps(Protocol):
     def relinearises(self) -> bool:
         """Whether an estimand that is not linear is fitted again at its fit."""
 
-    def search(self, data: Regression, needed: int = 0, hints: Floats | None = None) -> Search:
-        """``needed`` dimensions are fitted in full, and ``hints`` are directions worth trying."""
+    def search(
+        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
+    ) -> Search:
+        """``needed`` dimensions are fitted in full, and ``hints`` are directions worth trying.
+
+        Below ``passing`` dimensions, a fit matters only if it is chosen.
+        """
 
     def impute(self, sample: Sample, settings: Settings, nuisances: Nuisances) -> Imputed: ...
 

@@ -16,10 +16,9 @@ from cateformula._utils.clusters import (
     unit_totals,
 )
 from cateformula._utils.counts import counts_in
-from cateformula._utils.linalg import BLOCK_ROWS, blocks
+from cateformula._utils.linalg import blocks
 from cateformula._utils.passes import sum_over_blocks
 from cateformula._utils.types import Floats, Ints
-
 
 
 def thinned(sizes: Floats, wanted: int) -> Floats:

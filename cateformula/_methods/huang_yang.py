@@ -36,7 +36,7 @@ class HuangYang:
     test_draws = 0
 
     def search(
-        self, data: Regression, needed: int = 0, hints: Floats | None = None
+        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
     ) -> KernelSearch:
         return KernelSearch(data, self.kernel)
 

@@ -44,9 +44,9 @@ class Robust:
     test_draws = TEST_DRAWS
 
     def search(
-        self, data: Regression, needed: int = 0, hints: Floats | None = None
+        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
     ) -> SeriesSearch:
-        return SeriesSearch(data, shrink=self.shrink, hints=hints, needed=needed)
+        return SeriesSearch(data, shrink=self.shrink, hints=hints, needed=needed, passing=passing)
 
     def prepared(self, sample: Sample) -> Sample:
         return with_strata(sample)

@@ -53,7 +53,8 @@ def run_starts(codes: Ints) -> Ints:
     return np.flatnonzero(np.diff(codes, prepend=-1))
 
 
-def _in_units(scores: Floats, rows: slice | Ints, clusters: Ints | None, counts: Counts) -> Floats:
+def in_units(scores: Floats, rows: slice | Ints, clusters: Ints | None, counts: Counts) -> Floats:
+    """As `unit_scores`, for (k, m) scores in one of `unit_blocks`."""
     if clusters is not None:
         return np.add.reduceat(scores, run_starts(clusters[rows]), axis=1)
     return scores if counts is None else scores / np.sqrt(counts[rows])
@@ -63,7 +64,7 @@ def unit_products(
     scores: Floats, rows: slice | Ints, clusters: Ints | None, counts: Counts
 ) -> Floats:
     """The sum of the outer products of the units' total scores, (k, m), in one of `unit_blocks`."""
-    totals = _in_units(scores, rows, clusters, counts)
+    totals = in_units(scores, rows, clusters, counts)
     return totals @ totals.T
 
 
@@ -71,5 +72,5 @@ def unit_squares(
     scores: Floats, rows: slice | Ints, clusters: Ints | None, counts: Counts
 ) -> Floats:
     """The diagonal of `unit_products`."""
-    totals = _in_units(scores, rows, clusters, counts)
+    totals = in_units(scores, rows, clusters, counts)
     return np.einsum("km,km->k", totals, totals)

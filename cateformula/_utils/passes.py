@@ -6,12 +6,13 @@ the numbers. NumPy releases the interpreter's lock while it works on a block.
 
 from __future__ import annotations
 
+import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import joblib
@@ -31,6 +32,7 @@ class _Work:
     pool: ThreadPoolExecutor
     threads: int
     progress: Progress
+    found: dict[Hashable, Any] = field(default_factory=dict)
 
 
 _work: ContextVar[_Work | None] = ContextVar("work", default=None)
@@ -46,11 +48,12 @@ def fitting(n_rows: int, n_jobs: int | None, progress: bool | None) -> Iterator[
     threads = max(joblib.cpu_count() + 1 + n_jobs, 1) if n_jobs and n_jobs < 0 else n_jobs or 1
     with one_blas_thread(), Progress.shown(max(n_rows / BLOCK_ROWS, 1), progress) as bar:
         pool = ThreadPoolExecutor(threads, "cateformula", limit_blas)
-        token = _work.set(_Work(pool, threads if n_rows > BLOCK_ROWS else 1, bar))
+        token = _work.set(work := _Work(pool, threads if n_rows > BLOCK_ROWS else 1, bar))
         try:
             yield
         finally:
             _work.reset(token)
+            work.found.clear()
             pool.shutdown(cancel_futures=True)  # after Ctrl-C, each thread ends with its block
 
 
@@ -64,6 +67,17 @@ def begin_stage(share: float) -> None:
     """What follows takes this share of what is left of the part."""
     if (work := _work.get()) is not None:
         work.progress.begin_stage(share)
+
+
+def once_a_fit(function: Callable[[Floats], Result], x: Floats) -> Result:
+    """``function(x)``, kept until the fit ends or those columns are freed."""
+    if (work := _work.get()) is None:
+        return function(x)
+    key, found = (function, x.ctypes.data, x.shape, x.strides), work.found
+    if key not in found:
+        owner = x.base if isinstance(x.base, np.ndarray) else x
+        found[key] = function(x), weakref.ref(owner, lambda _: found.pop(key, None))
+    return found[key][0]
 
 
 def _alone(function: Callable[[Block], Result], block: Block) -> Result:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cateformula._utils.counts import Counts, count_rows
 from cateformula._utils.linalg import blocks
-from cateformula._utils.passes import over_blocks, sum_over_blocks
+from cateformula._utils.passes import once_a_fit, over_blocks, sum_over_blocks
 from cateformula._utils.types import Floats, Ints
 
 Part = tuple[Ints, Counts]  # rows, and the copies that are taken of each
@@ -48,6 +48,15 @@ def canonical_order(covariates: Floats) -> Ints:
     return np.argsort(_scramble(keys + _repeats(keys)))
 
 
+def _places(covariates: Floats) -> np.ndarray:
+    keys = _keys(covariates)
+    buckets = (keys % np.uint64(len(keys))).astype(np.intp)
+    tied = np.flatnonzero((np.bincount(buckets) > CROWDED)[buckets])
+    del buckets
+    keys[tied] += _repeats(keys[tied])
+    return (_scramble(keys) >> np.uint64(32)).astype(np.uint32)
+
+
 class Parts:
     """Nested pseudo-random parts of long data, as from the canonical order but with no sort."""
 
@@ -56,12 +65,7 @@ class Parts:
 
     @cached_property
     def _places(self) -> np.ndarray:
-        keys = _keys(self._x)
-        buckets = (keys % np.uint64(len(keys))).astype(np.intp)
-        tied = np.flatnonzero((np.bincount(buckets) > CROWDED)[buckets])
-        del buckets
-        keys[tied] += _repeats(keys[tied])
-        return (_scramble(keys) >> np.uint64(32)).astype(np.uint32)
+        return once_a_fit(_places, self._x)
 
     def of(self, size: float) -> Part | None:
         """About this many rows, unless that is half of them."""

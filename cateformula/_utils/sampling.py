@@ -81,6 +81,10 @@ class Sampling:
         """From (n,) or (n, k) scores, rows whose squares and products sum to the units'."""
         return by_cluster.unit_scores(values, self.clusters, self.counts)
 
+    def in_units(self, scores: Floats, rows: slice | Ints) -> Floats:
+        """As `unit_scores`, for (k, m) scores in one of `unit_blocks`."""
+        return by_cluster.in_units(scores, rows, self.clusters, self.counts)
+
     def unit_products(self, scores: Floats, rows: slice | Ints) -> Floats:
         """The summed outer products of the units' scores, (k, m), in one of `unit_blocks`."""
         return by_cluster.unit_products(scores, rows, self.clusters, self.counts)

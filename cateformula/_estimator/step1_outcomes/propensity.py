@@ -1,6 +1,7 @@
 """Each row's chance of each arm."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit, softmax
@@ -10,10 +11,11 @@ from cateformula._estimator.settings import Given, Steps
 from cateformula._estimator.step1_outcomes.learners import learned_propensity
 from cateformula._regression.base import Regression
 from cateformula._regression.select import reduce
+from cateformula._regression.standardize import Scaling
 from cateformula._regression.terms.cells import threshold_index
 from cateformula._regression.terms.dictionary import Dictionary, Terms
-from cateformula._regression.terms.glm import Design, fit_glm, multinomial_logit
-from cateformula._regression.terms.selection import select_terms
+from cateformula._regression.terms.glm import fit_glm, multinomial_logit
+from cateformula._regression.terms.selection import TermModel, select_terms
 from cateformula._tuning import CALIBRATION_Z, NUISANCE_MAX_DIM, TERM_RIDGE, TERM_ROUNDS
 from cateformula._utils.linalg import whitener
 from cateformula._utils.types import Bools, Floats, Ints
@@ -40,16 +42,8 @@ def _design_effect(sample: Sample) -> float:
     return max(float(robust / np.sum(sample.weights @ departures**2)), 1.0)
 
 
-def _threshold_indices(sample: Sample, none: Terms, lines: Design, precision: float) -> Floats:
-    found = []
-    for arm in sample.arms[len(sample.arms) == 2 :]:
-        data = _membership(sample, arm)
-        model = select_terms(
-            "binomial", data, none, lines, precision=precision, rounds=0, groups=sample.groups
-        )
-        residuals = data.y - expit(model.fitted)
-        found.append(threshold_index(data, none.dictionary.scaling, residuals, model.given[1:]))
-    return np.vstack(found)
+def _threshold_indices(data: Regression, scaling: Scaling, linear: TermModel) -> Floats:
+    return threshold_index(data, scaling, data.y - expit(linear.fitted), linear.given[1:])
 
 
 def _logits(sample: Sample, terms: Terms, flexible: bool) -> Propensities:
@@ -64,14 +58,24 @@ def _logits(sample: Sample, terms: Terms, flexible: bool) -> Propensities:
     def lines(rows: slice | Ints) -> Floats:
         return scaling.apply(x[rows])
 
+    fit = partial(select_terms, "binomial", given=lines, precision=precision, groups=sample.groups)
+    compared = range(len(arms) == 2, len(arms))
+    linear = {k: fit(_membership(sample, arms[k]), terms, rounds=0) for k in compared}
     if flexible:
-        terms = replace(terms, indices=_threshold_indices(sample, terms, lines, precision))
+        indices = [
+            _threshold_indices(_membership(sample, arms[k]), scaling, linear[k]) for k in compared
+        ]
+        terms = replace(terms, indices=np.vstack(indices))
     optimism, is_complete = np.zeros(arms.shape), True
-    for k in range(len(arms) == 2, len(arms)):
-        model = select_terms(
-            "binomial", data := _membership(sample, arms[k]), terms, lines, precision=precision,
-            rounds=TERM_ROUNDS * flexible, cells=True, groups=sample.groups,
-        )  # fmt: skip
+    for k in compared:
+        data, start = _membership(sample, arms[k]), linear.pop(k)
+        model = fit(
+            data,
+            terms,
+            rounds=TERM_ROUNDS * flexible,
+            cells=True,
+            start=None if len(terms) else start,
+        )
         terms, is_complete = model.added.terms, is_complete and model.is_complete
         if flexible and sample.groups is None:
             # Unshrunken slopes balance the arms exactly, which leaving a row out would spoil.

@@ -42,11 +42,11 @@ def arm_regression(sample: Sample, arm: int) -> Regression:
 def _reduce_arm(
     data: Regression, method: Steps, dim: int | None, basis: Floats | None
 ) -> Reduction:
-    least = method.least_outcome_dim
-    search = method.search(data, needed=dim or least)
+    least, most = method.least_outcome_dim, max(method.max_dim, NUISANCE_MAX_DIM)
+    search = method.search(data, needed=dim or least, passing=dim or most)
     if basis is not None:
         return Reduction(search.fit_basis(basis), None, np.empty(0), chosen_from_data=False)
-    return replace(reduce(search, dim, max(method.max_dim, NUISANCE_MAX_DIM), least), tried=())
+    return replace(reduce(search, dim, most, least), tried=())
 
 
 def _reduce_arms(

@@ -1,5 +1,7 @@
 """Weights that favour the rows whose imputed effects are least noisy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cateformula._data.sample import Sample
@@ -9,9 +11,10 @@ from cateformula._regression.standardize import robust_scaling
 from cateformula._regression.terms.dictionary import Dictionary, Terms
 from cateformula._regression.terms.glm import fit_glm
 from cateformula._regression.terms.selection import select_terms
-from cateformula._tuning import LEAST_VARIANCE_RATIO, MOST_VARIANCE_RATIO, VARIANCE_CLIP
+from cateformula._tuning import LEAST_VARIANCE_RATIO, MOST_VARIANCE_RATIO, PLAIN_ROWS, VARIANCE_CLIP
+from cateformula._utils.clusters import recode
 from cateformula._utils.linalg import away_from_zero
-from cateformula._utils.types import Floats
+from cateformula._utils.types import Floats, Ints
 
 
 def relative_variance(sample: Sample, residuals: Floats, dictionary: Dictionary) -> Floats:
@@ -23,15 +26,21 @@ def relative_variance(sample: Sample, residuals: Floats, dictionary: Dictionary)
         return np.ones(len(sizes))
     data = Regression.on(sample, sample.covariates, sizes / typical + 1e-3)
     arms = sample.arms[1:] - np.average(sample.arms[1:], 1, sample.counts)[:, None]
-    model = select_terms("gamma", data, Terms(dictionary), arms)
-    if not len(model.added.terms):
+    rows: slice | Ints = slice(None)
+    # Differences in noise that a part cannot show are too small to gain any precision.
+    if (part := sample.parts.of(PLAIN_ROWS)) is not None:
+        data, rows = data.take(*part), part[0]
+        data, arms = replace(data, clusters=recode(sample.clusters, rows)), arms[:, rows]
+    terms = select_terms("gamma", data, Terms(dictionary), arms).added
+    if not len(terms.terms):
         return np.ones(len(sizes))
-    logs = model.fitted - model.given[1:] @ arms
+    logs = terms.predict(sample.covariates)
     logs -= sample.mean(logs)
     # The variance is the square of a scale, but in proportion to it for rare events and spikes.
-    design, squares = np.vstack([np.ones(len(logs)), arms, logs]), (sizes / typical) ** 2 + 1e-6
-    start = np.log(np.average(squares, weights=sample.counts)) * np.eye(len(design))[0]
-    power = np.clip(fit_glm("gamma", design, squares, sample.weights, start)[-1], 0, 2)
+    design = np.vstack([np.ones(len(data.y)), arms, logs[rows]])
+    squares = (sizes[rows] / typical) ** 2 + 1e-6
+    start = np.log(np.average(squares, weights=data.counts)) * np.eye(len(design))[0]
+    power = np.clip(fit_glm("gamma", design, squares, data.weights, start)[-1], 0, 2)
     return np.exp(np.clip(power * logs, np.log(LEAST_VARIANCE_RATIO), np.log(MOST_VARIANCE_RATIO)))
 
 

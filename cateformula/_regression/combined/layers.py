@@ -7,10 +7,11 @@ docs/method.md, step 4.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit, logsumexp, rel_entr
+from scipy.special import expit, logit, rel_entr
 
 from cateformula._regression.combined.patterns import SLOPES, Pattern
 from cateformula._tuning import (
@@ -32,8 +33,7 @@ class Evidence:
 
     gram: Floats
     scores: Floats  # with its residuals
-    raw_gram: Floats  # net of their means alone
-    raw_variance: Floats  # the robust one, of such features' scores
+    feature_noise: Floats  # the robust variance of each one's score alone, over its information
     unexplained: Floats  # the share of that which is left once the feature is fitted
     least_noise: float
     n_rows: int
@@ -57,14 +57,9 @@ class Posterior:
 class _Layer:
     mean: Floats
     by_size: Floats  # (sizes, atoms): the posterior mean of each, were it the one
-    variances: Floats
+    scores: Floats
     probabilities: Floats  # (sizes, patterns)
-    divergence: float
     log_evidence: float
-
-    @property
-    def active(self) -> float:
-        return float(self.probabilities.sum())
 
 
 class _Atoms:
@@ -76,61 +71,56 @@ class _Atoms:
         self.starts = np.cumsum([0, *counts[:-1]])
         self.loadings = np.zeros((len(evidence.gram), len(self.owner)))
         for start, pattern in zip(self.starts, patterns, strict=True):
-            rows, root = pattern.features, np.diag(np.sqrt(pattern.variances))
+            rows, root = pattern.features, np.sqrt(pattern.variances)
             if len(rows) > 1:
-                root = root @ np.linalg.eigh(root @ evidence.gram[np.ix_(rows, rows)] @ root)[1]
-            self.loadings[rows, start : start + len(rows)] = root
-
-        def diagonal(matrix: Floats) -> Floats:
-            return np.einsum("kj,kj->j", matrix @ self.loadings, self.loadings)
-
+                turn = np.linalg.eigh(evidence.gram[rows][:, rows] * root * root[:, None])[1]
+                self.loadings[rows, start : start + len(rows)] = root[:, None] * turn
+            else:
+                self.loadings[rows[0], start] = root[0]
         self.gram = self.loadings.T @ evidence.gram @ self.loadings
         self.scores = evidence.scores @ self.loadings
-        raw = np.maximum(diagonal(evidence.raw_gram), 1e-9 * evidence.n_rows)
         # A score test counts a feature's own signal as noise, so k rows never show a chi-square
         # above k. The likelihood ratio takes the log mean of the variances without and with it.
         left = evidence.unexplained[[pattern.features[0] for pattern in patterns]]
         shares = np.where(np.equal(counts, 1), (left - 1) / np.log(left), 1)[self.owner]
-        self.noise = np.maximum(
-            shares * diagonal(evidence.raw_variance) / raw, evidence.least_noise
-        )
+        parts = self.loadings**2
+        noise = evidence.feature_noise @ parts / parts.sum(axis=0)
+        self.noise = np.maximum(shares * noise, evidence.least_noise)
 
         ratios = SMALLEST_SIZE * 4.0 ** np.arange(N_SIZES)
         odds = 1 / np.sqrt(ratios)
         self.prior_variances = np.outer(ratios, self.noise / evidence.n_rows)
-        self.prior_means = np.zeros(len(self.owner))
+        centres = np.zeros(len(self.owner))
         for start, pattern in zip(self.starts, patterns, strict=True):
             if pattern.mean is not None:
                 self.prior_variances[:, start] = 1
-                self.prior_means[start] = pattern.mean / np.sqrt(pattern.variances[0])
+                centres[start] = pattern.mean / np.sqrt(pattern.variances[0])
         shares = np.array([pattern.probability for pattern in patterns])
         self.log_prior = np.log(np.outer(odds / odds.sum(), shares / shares.sum()))
         self.information = np.maximum(self.gram.diagonal(), 0) / self.noise
         self.variances = 1 / (1 / self.prior_variances + self.information)
+        self._pulls = centres / self.prior_variances
+        occam = np.log(self.variances / self.prior_variances) - centres * self._pulls
+        self._log_odds = self.log_prior + np.add.reduceat(occam, self.starts, axis=1) / 2
 
     def layer(self, others: Floats, chance: float, only: int | None = None) -> _Layer:
         """The exact posterior of one layer, given the mean of the others."""
         scores = (self.scores - self.gram @ others) / self.noise
-        prior, centre, variances = self.prior_variances, self.prior_means, self.variances
-        means = variances * (scores + centre / prior)
-        log_ratio = np.log(variances / prior)
-        evidence = (
-            np.add.reduceat(
-                log_ratio + means**2 / variances - centre**2 / prior, self.starts, axis=1
-            )
-            / 2
-        )
-        logs = evidence + self.log_prior + np.log(chance)
+        means = self.variances * (pulls := scores + self._pulls)
+        logs = self._log_odds + np.add.reduceat(means * pulls, self.starts, axis=1) / 2
         if only is not None:
             logs[:, np.arange(logs.shape[1]) != only] = -np.inf
-        top = max(logs.max(), -np.inf if chance == 1 else 0.0)
-        total = top + np.log(np.exp(logs - top).sum() + (1 - chance) * np.exp(-max(top, 0)))
-        probabilities = np.exp(logs - total)
-        weights = probabilities[:, self.owner]
-        gain = (weights * (means * scores - self.information * (means**2 + variances) / 2)).sum()
-        return _Layer(
-            (weights * means).sum(axis=0), means, variances, probabilities, gain - total, total
-        )
+        odds = np.exp(logs - (top := logs.max()))
+        some = top + math.log(chance * (mass := odds.sum()))
+        total = some if chance == 1 else np.logaddexp(some, math.log1p(-chance))
+        odds *= math.exp(some - total) / mass
+        mean = np.einsum("sa,sa->a", odds.take(self.owner, axis=1), means)
+        return _Layer(mean, means, scores, odds, total)
+
+    def divergence(self, layer: _Layer) -> float:
+        means = layer.by_size
+        gains = means * layer.scores - self.information * (means**2 + self.variances) / 2
+        return float((layer.probabilities[:, self.owner] * gains).sum()) - layer.log_evidence
 
     def stepwise(self) -> list[Floats]:
         """A start for the layers, by adding and dropping single features exactly.
@@ -171,15 +161,19 @@ class _Atoms:
         shared = (means / self.noise) @ self.gram @ means.T
         return sum(layer.log_evidence for layer in layers) + (shared.sum() - shared.trace()) / 2
 
-    def within(self, layer: _Layer) -> Floats:
-        """A layer's variance given its pattern, on average."""
-        return np.diag((layer.probabilities[:, self.owner] * layer.variances).sum(axis=0))
+    def within(self, layers: list[_Layer]) -> Floats:
+        """Each atom's variance given the layers' patterns, on average."""
+        probabilities = np.sum([layer.probabilities for layer in layers], axis=0)
+        return (probabilities[:, self.owner] * self.variances).sum(axis=0)
 
-    def between(self, layer: _Layer) -> Floats:
-        """Its variance from not knowing the pattern."""
-        rooted = np.sqrt(layer.probabilities[:, self.owner]) * layer.by_size
+    def second_moments(self, layers: list[_Layer]) -> Floats:
+        """Of each layer, summed."""
+        rooted = np.vstack(
+            [np.sqrt(layer.probabilities)[:, self.owner] * layer.by_size for layer in layers]
+        )
+        rooted *= np.abs(rooted) > 1e-100  # products that underflow are slow
         second = rooted.T @ rooted * (self.owner == self.owner[:, None])
-        return second - np.outer(layer.mean, layer.mean)
+        return second + np.diag(self.within(layers))
 
 
 def _sweep(atoms: _Atoms, previous: list[Floats], tolerance: float) -> list[_Layer]:
@@ -191,7 +185,8 @@ def _sweep(atoms: _Atoms, previous: list[Floats], tolerance: float) -> list[_Lay
         while len(layers) < max(len(previous), MOST_LAYERS * (chance > LEAST_LAYER_CHANCE)):
             others = total - (previous[len(layers)] if len(layers) < len(previous) else 0)
             layers.append(atoms.layer(others, chance))
-            total, chance = others + layers[-1].mean, max(LAYER_CHANCE * layers[-1].active, 1e-12)
+            total = others + layers[-1].mean
+            chance = max(LAYER_CHANCE * layers[-1].probabilities.sum(), 1e-12)
         previous = [layer.mean for layer in layers]
         if (total - before) @ atoms.gram @ (total - before) < tolerance:
             break
@@ -203,7 +198,7 @@ def _shrunken_slopes(atoms: _Atoms, mean: Floats) -> Floats:
 
     It is what intervals at the extremes of a faint index would miss.
     """
-    prior, others = logsumexp(atoms.log_prior[:, SLOPES]), mean * (atoms.owner != SLOPES)
+    prior, others = np.logaddexp.reduce(atoms.log_prior[:, SLOPES]), mean * (atoms.owner != SLOPES)
     suspected = expit(atoms.layer(others, 1.0, only=SLOPES).log_evidence - prior)
     precision = atoms.gram.diagonal() + atoms.noise / atoms.prior_variances[PLAIN_SIZE]
     left = (atoms.owner == SLOPES) * (atoms.scores - atoms.gram @ mean) / precision
@@ -217,24 +212,21 @@ def fit_layers(patterns: list[Pattern], evidence: Evidence, is_constant: bool) -
     # Several single features may be standing in for one pattern, which only a fresh start finds.
     starts = [singles, []] if len(singles) > 1 else [singles]
     layers = max((_sweep(atoms, start, tolerance) for start in starts), key=atoms.log_evidence)
-    mean, divergence = (
-        np.sum([each.mean for each in layers], axis=0),
-        sum(each.divergence for each in layers),
-    )
+    means = np.array([layer.mean for layer in layers])
+    mean, divergence = means.sum(axis=0), sum(map(atoms.divergence, layers))
     # Layers that overlap understate the evidence, which is at least that of one alone.
     joint, alone = atoms.log_evidence(layers), atoms.layer(0 * mean, 1.0).log_evidence
     active = float(expit(max(joint, alone) + logit(LAYER_CHANCE)))
     divergence = (
         active * divergence + rel_entr([active, 1 - active], [LAYER_CHANCE, 1 - LAYER_CHANCE]).sum()
     )
-    turn, spread = atoms.loadings, sum(atoms.within(each) + atoms.between(each) for each in layers)
+    turn, spread = atoms.loadings, atoms.second_moments(layers) - means.T @ means
     covariance = active * (spread + (1 - active) * np.outer(mean, mean))
     more = atoms.layer(active * mean, 1.0)
     # The patterns that were found give way to it, so that none is counted twice.
-    found = active * sum(atoms.within(each).diagonal() for each in layers) / atoms.noise
+    found = active * atoms.within(layers) / atoms.noise
     net = np.eye(len(mean)) - found[:, None] * atoms.gram
-    extra = atoms.within(more) + atoms.between(more) + np.outer(more.mean, more.mean)
-    cautious = covariance + net @ extra @ net.T
+    cautious = covariance + net @ atoms.second_moments([more]) @ net.T
     if is_constant:  # an index fit carries its own shrinkage
         cautious += _shrunken_slopes(atoms, active * mean)
     covariance, cautious = (turn @ each @ turn.T for each in (covariance, cautious))

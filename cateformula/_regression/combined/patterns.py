@@ -43,11 +43,14 @@ class Patterns:
     def columns(self, x: Floats, level: Floats | None = None) -> Floats:
         """(k, m), for a block of rows. ``level`` is their prognosis, if that is at hand."""
         every = self.dictionary.scaling.completed(x)
-        terms, steps = self.dictionary.columns(every, self.terms), self.steps.columns(every)
-        terms *= self.scales[:, None]
-        steps *= 2  # as tall as a line
         level = self.prognosis.level(x) if level is None else level
-        return np.vstack([terms, steps, self.prognosis.columns_at(x, level)])
+        last = self.prognosis.columns_at(x, level)
+        values = np.empty((len(self.terms) + len(self.steps) + len(last), len(x)))
+        terms, steps, rest = np.split(values, [len(self.terms), -len(last)])
+        np.multiply(self.dictionary.columns(every, self.terms), self.scales[:, None], out=terms)
+        np.multiply(self.steps.columns(every), 2, out=steps)  # as tall as a line
+        rest[:] = last
+        return values
 
 
 @dataclass(frozen=True)
@@ -92,11 +95,16 @@ class Catalogue:
         self._n_curved = max(usable[:, 1].sum(), 1)
         self._kept = self._lines = dictionary.lines
 
+    def _on(self, part: Part | None) -> Regression:
+        return self._data if part is None else self._data.take(*part)
+
     def admit(self, residuals: Floats, part: Part | None = None) -> float:
-        """Keep the most promising terms and steps. Returns the best one's log odds, roughly."""
-        data = self._data if part is None else self._data.take(*part)
-        x, weights, counts = data.x, data.weights, data.counts
-        scores = weights * (residuals if part is None else residuals[part[0]])
+        """Keep the terms and steps that best explain the residuals of these rows, or of all.
+
+        Returns the best one's log odds, roughly.
+        """
+        data = self._on(part)
+        x, weights, counts, scores = data.x, data.weights, data.counts, data.weights * residuals
         z = np.concatenate(
             [
                 self._dictionary.z_statistics(x, scores, per_copy(scores**2, counts)),
@@ -134,7 +142,7 @@ class Catalogue:
         steps = self._steps.take(numbers[numbers >= dictionary.size] - dictionary.size)
         return Steps.between(column, low, high) + steps
 
-    def split(self, strengths: Floats, residuals: Floats) -> float:
+    def split(self, strengths: Floats, residuals: Floats, part: Part | None) -> float:
         """As ``admit``, for steps within the candidates that are in use, as a tree would grow.
 
         ``strengths`` are the kept candidates' chi-squares.
@@ -144,8 +152,9 @@ class Catalogue:
         if not len(parents) or not len(self._single):
             return -np.inf
         parents = parents + parents.flipped()
-        x, weights, counts = self._data.x, self._data.weights, self._data.counts
-        z = self._single.z_statistics(x, weights * residuals, weights, parents, counts)
+        data = self._on(part)
+        scores = data.weights * residuals
+        z = self._single.z_statistics(data.x, scores, data.weights, parents, data.counts)
         shares = self._step_shares / self._step_shares.sum()
         prior = np.tile(PATTERN_SHARES["cell"] * shares / (2 * len(parents)), len(parents))
         promise = np.log(prior) + z.ravel() ** 2 / 2
@@ -155,12 +164,12 @@ class Catalogue:
         self._add(cells + cells.flipped(), np.tile(prior[best], 2))
         return float(promise.max())
 
-    def sharpen(self, strengths: Floats, residuals: Floats) -> float:
+    def sharpen(self, strengths: Floats, residuals: Floats, part: Part | None) -> float:
         """As ``admit``, for sharper versions of the steps in use, at every place near their own.
 
         The layers' doubt among them is the doubt about where a step lies.
         """
-        data, size, best = self._data, self._dictionary.size, -np.inf
+        data, size, best = self._on(part), self._dictionary.size, -np.inf
         kept = self._kept[: len(strengths) - self._prognosis.waves - 2]
         in_use = strengths[: len(kept)] * (kept >= size)
         order = np.argsort(-in_use, kind="stable")[:MOST_PARENTS]

@@ -22,6 +22,7 @@ from cateformula._tuning import (
     CLIP,
     LEAST_SKEWNESS,
     MOST_PROGNOSIS_NOISE,
+    PLAIN_ROWS,
     PROGNOSIS_WAVES,
     RATIO_MODEL_PRECISION,
     TERM_RIDGE,
@@ -133,7 +134,8 @@ class Prognosis:
 
     def _mean_features(self, fit: IndexFit, sample: Sample) -> Floats:
         assert isinstance(fit, SeriesFit)
-        x, shares = sample.modifiers, sample.weights / sample.weights.sum()
+        rows = slice(None) if (part := sample.parts.of(PLAIN_ROWS)) is None else part[0]
+        x, shares = sample.modifiers[rows], sample.weights[rows] / sample.weights[rows].sum()
         return sum_over_blocks(
             lambda rows: fit.features(self._with_controls(x[rows])) @ shares[rows], blocks(len(x))
         )

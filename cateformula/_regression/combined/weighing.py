@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
-import scipy
 from scipy.special import expit, softmax
 
 from cateformula._regression.base import Regression
@@ -23,20 +24,10 @@ from cateformula._tuning import (
     PATTERN_ROUNDS,
     PLAIN_ROWS,
 )
+from cateformula._utils.linalg import blocks
 from cateformula._utils.passes import by_blocks, sum_over_blocks
-from cateformula._utils.row_order import Part, Parts
+from cateformula._utils.row_order import Parts
 from cateformula._utils.types import Floats, Ints
-
-
-def _own_moments(data: Regression, rows: slice | Ints, centred: Floats, errors: Floats) -> Floats:
-    """For a regression on each feature alone: its score s and information i, and the units' sums
-    of s^2, i^2 and (s + i)^2."""
-    weighted = centred * data.weights[rows]
-    scores, information = weighted * errors[rows], weighted * centred
-    squares = (
-        data.unit_squares(each, rows) for each in (scores, information, scores + information)
-    )
-    return np.array([scores.sum(axis=1), information.sum(axis=1), *squares])
 
 
 def _evidence(
@@ -46,48 +37,61 @@ def _evidence(
     fits: list[SeriesFit],
     residuals: Floats,
     errors: Floats,
-    part: Part | None,
+    some: slice | Ints,
 ) -> list[tuple[Evidence, Floats]]:
     """For each fit, the patterns' cross-products net of it, and their overlap with it.
 
-    ``errors`` are the residuals that stand for the noise.
+    ``errors`` are the residuals that stand for the noise. The features are centred on ``some`` rows.
     """
-    some = slice(None) if part is None else part[0]
-    centres = np.average(patterns.columns(data.x[some], level[some]), 1, data.weights[some])
+    x, levels, shares = data.x[some], level[some], data.weights[some] / data.weights[some].sum()
+    centres = sum_over_blocks(
+        lambda rows: np.dot(patterns.columns(x[rows], levels[rows]), shares[rows]), blocks(len(x))
+    )
 
     def sums(rows: slice | Ints) -> tuple[Floats, ...]:
         x, root = data.x[rows], np.sqrt(data.weights[rows])
-        columns = patterns.columns(x, level[rows])
-        own = _own_moments(data, rows, columns - centres[:, None], errors)
-        # The last row holds the weights, and then each fit's own score, which shrinkage leaves.
-        weighted = np.empty((len(columns) + 1, len(x)))
+        columns, left = patterns.columns(x, level[rows]), residuals[:, rows] * root
+        columns -= centres[:, None]
         columns *= root
-        np.multiply(columns, root, out=weighted[:-1])
-        weighted[-1] = data.weights[rows]
-        robust = data.unit_products(weighted * errors[rows], rows)
         crosses = []
-        for fit, left in zip(fits, residuals[:, rows], strict=True):
-            weighted[-1] = data.weights[rows] * left
-            crosses.append(weighted @ fit.features(x).T)
-        return columns @ columns.T, residuals[:, rows] @ weighted[:-1].T, robust, own, *crosses
+        for fit, own in zip(fits, left, strict=True):
+            features = fit.features(x)
+            features *= root
+            # The last row is the fit's own score, which shrinkage leaves.
+            crosses.append(np.vstack([np.dot(columns, features.T), np.dot(features, own)]))
+        gram, scores = np.dot(columns, columns.T), np.dot(columns, left.T)
+        # For a regression on each feature alone, the units' scores s and information i.
+        s = data.in_units(columns * (noise := errors[rows] * root), rows)
+        total = np.dot(columns, noise)
+        i = data.in_units(np.square(columns, out=columns), rows)
+        moments = [np.einsum("km,km->k", *pair) for pair in ((s, s), (s, i), (i, i))]
+        return gram, scores, np.array([total, *moments]), *crosses
 
-    gram, scores, robust, own, *crosses = sum_over_blocks(sums, data.unit_blocks())
-    slopes = own[0] / (own[1] + 1e-300)
-    fall = slopes * (own[4] - own[2] - own[3] - slopes * own[3]) / (own[2] + 1e-300)
-    unexplained = np.clip(1 - fall, 1e-6, 1 - 1e-9)
-    n, size = data.n_rows, len(gram)
-    means = crosses[0][:-1, 0] / n
-    centring = np.column_stack([np.eye(size), -means])
-    raw = gram - n * np.outer(means, means), centring @ robust @ centring.T
-    noise = max(float(data.weights @ errors**2) / n, 1e-9)
+    gram, scores, (total, ss, si, ii), *crosses = sum_over_blocks(sums, data.unit_blocks())
+    n, information = data.n_rows, gram.diagonal()
+    slopes = total / (information + 1e-300)
+    unexplained = np.clip(1 - slopes * (2 * si - slopes * ii) / (ss + 1e-300), 1e-6, 1 - 1e-9)
+    robust, noise = ss / np.maximum(information, 1e-9 * n), max(data.mean(errors**2), 1e-9)
     found = []
-    for fit, cross, score in zip(fits, crosses, scores, strict=True):
+    for fit, cross, score in zip(fits, crosses, scores.T, strict=True):
         # Through the root, since the patterns may lie within the fit and leave only rounding.
         white = fit.whitened(cross.T)
         shared, overlap = white[:, :-1].T @ white, cross[:-1] @ fit.bread()
+        overlap[:, 0] += centres  # the fit's constant takes them back
         net = gram - shared[:, :-1], score - shared[:, -1]
-        found.append((Evidence(*net, *raw, unexplained, noise, n), overlap))
+        found.append((Evidence(*net, robust, unexplained, noise, n), overlap))
     return found
+
+
+def _root(offset: float, spread: float) -> float:
+    """Of offset + spread tanh(t / 2) + 2 t. From 0, Newton's steps approach it from one side."""
+    t = 0.0
+    for _ in range(100):
+        bend = math.tanh(t / 2)
+        t -= (step := (offset + spread * bend + 2 * t) / (spread * (1 - bend**2) / 2 + 2))
+        if abs(step) < 1e-12 * (1 + abs(t)):
+            break
+    return t
 
 
 def blended_weights(deviances: Floats, distances: Floats) -> Floats:
@@ -106,12 +110,7 @@ def blended_weights(deviances: Floats, distances: Floats) -> Floats:
         mass, apart = weights[pair].sum(), BLEND * distances[pair[0], pair[1]]
         # The gap in gradients as a function of the log odds within the pair.
         fixed = gradient[pair] - 2 * np.log(weights[pair]) + apart * weights[pair[::-1]]
-
-        def gap(odds: float, fixed: Floats = fixed, spread: float = apart * mass) -> float:
-            return fixed[0] - fixed[1] + spread * np.tanh(odds / 2) + 2 * odds
-
-        reach = abs(fixed[0] - fixed[1]) + 1
-        odds = np.clip(scipy.optimize.brentq(gap, -reach, reach), -30, 30)
+        odds = np.clip(_root(fixed[0] - fixed[1], apart * mass), -30, 30)
         weights[pair] = mass * expit([odds, -odds])
     return weights
 
@@ -122,13 +121,14 @@ def _member(fit: SeriesFit, overlap: Floats, posterior: Posterior, noise: float)
     )
 
 
-def _probabilities(deviances: Floats, no_pattern: float, criteria: Floats) -> Floats:
-    """Patterns beside a constant count towards the dimensions that would best stand for them."""
-    probabilities = softmax(-deviances / 2)
-    if len(probabilities) > 1:
-        probabilities[1:] += probabilities[0] * (1 - no_pattern) * softmax(-criteria[1:] / 2)
-        probabilities[0] *= no_pattern * CONSTANT_ODDS
-    return probabilities / probabilities.sum()
+def _probabilities(deviances: Floats, no_pattern: list[float], criteria: Floats) -> Floats:
+    """Patterns beside a fit count towards the dimensions that would best stand for them."""
+    of_fits, probabilities = softmax(-deviances / 2), np.zeros(len(deviances))
+    for dim, (chance, alone) in enumerate(zip_longest(of_fits, no_pattern, fillvalue=1.0)):
+        probabilities[dim] += chance * alone * (1 if dim else CONSTANT_ODDS)
+        if len(larger := criteria[max(dim, 1) : len(deviances)]):
+            probabilities[max(dim, 1) :] += chance * (1 - alone) * softmax(-larger / 2)
+    return probabilities / probabilities.sum() if len(deviances) > 1 else np.ones(1)
 
 
 def _credit(data: Regression, level: Floats, own: Floats, residuals: Floats, noise: float) -> float:
@@ -149,8 +149,16 @@ def combine(
     """Also each dimension's probability. ``own`` is each row's part in its prognosis."""
     data = replace(data, weights=data.normalized(data.weights))
     part = Parts(data.x, data.counts).of(PLAIN_ROWS)
-    fits = [fit for fit in reduction.tried if isinstance(fit, SeriesFit)]
-    best, y_scale, noise = reduction.dim, fits[0].y_scale, fits[reduction.dim].noise
+    some = slice(None) if part is None else part[0]
+    best, behind = reduction.dim, reduction.criteria - reduction.criteria[reduction.dim]
+    # One index more gets no patterns if the search left it too far behind to have any weight.
+    fits = [
+        fit
+        for dim, fit in enumerate(reduction.tried)
+        if isinstance(fit, SeriesFit)
+        and (dim <= best or behind[dim] < -2 * np.log(LEAST_MEMBER_WEIGHT))
+    ]
+    y_scale, noise = fits[0].y_scale, fits[best].noise
     residuals = by_blocks(
         lambda rows: (data.y[rows] - [fit.predict(data.x[rows]) for fit in fits]) / y_scale,
         len(fits),
@@ -161,28 +169,31 @@ def combine(
     scaling = fits[0].scaling
     catalogue = Catalogue(replace(data, x=scaling.completed(data.x)), prognosis, credit, scaling)
     if best:  # What the indices explain is plain to see, and what they leave may be faint.
-        catalogue.admit(residuals[0], part)
-    catalogue.admit(residuals[best])
+        catalogue.admit(residuals[0][some], part)
+    # If they leave nothing, whatever is still to be found is plain too.
+    searched = None if catalogue.admit(residuals[best]) > 0 else part
     for passes_left in reversed(range(PATTERN_ROUNDS)):
         patterns, prior = catalogue.patterns(y_scale)
         evidence, overlaps = zip(
-            *_evidence(data, patterns, level, fits, residuals, errors, part), strict=True
+            *_evidence(data, patterns, level, fits, residuals, errors, some), strict=True
         )
         # An index fit already rules no column out.
         first = fit_layers(prior, evidence[0], is_constant=True)
         if not passes_left or first.empty > LEAST_MEMBER_WEIGHT:
             break
         alone = Combination(patterns, (_member(fits[0], overlaps[0], first, noise),))
-        left = (data.y - alone.by_member(data.x, level)[0]) / y_scale
+        rows = slice(None) if searched is None else some
+        left = (data.y[rows] - alone.by_member(data.x[rows], level[rows])[0]) / y_scale
         strengths = first.mean**2 * evidence[0].gram.diagonal() / noise
         promise = max(
-            catalogue.split(strengths, left),
-            catalogue.sharpen(strengths, left),
-            catalogue.admit(left),
+            catalogue.split(strengths, left, searched),
+            catalogue.sharpen(strengths, left, searched),
+            catalogue.admit(left, searched),
         )
         # What the patterns explain beyond the best index fit was being counted as noise.
-        drop = data.weights @ left**2 / (data.weights @ errors**2 + 1e-300)
-        if min(drop, evidence[0].unexplained[strengths.argmax()]) < NOISE_DROP:
+        drop = data.weights[rows] @ left**2 / (data.weights[rows] @ errors[rows] ** 2 + 1e-300)
+        fall = min(drop, evidence[0].unexplained[strengths.argmax()])
+        if searched is None and fall < NOISE_DROP:
             errors, noise = left, max(noise * drop, 1e-9)
         elif promise < 1:
             break
@@ -194,17 +205,12 @@ def combine(
     # All are judged at one noise variance, but a fit that the search turned down stays behind.
     deviances = np.einsum("kn,kn,n->k", residuals, residuals, data.weights) / noise
     deviances += [fit.complexity for fit in fits]
-    deviances[best:] = deviances[best] + reduction.criteria[best:] - reduction.criteria[best]
+    deviances[best:] = deviances[best] + behind[best : len(fits)]
     deviances += [p.deviance(e, noise) for p, e in zip(posteriors, evidence, strict=True)]
-    some = data if part is None else data.take(*part)
-    values = (
-        Combination(patterns, tuple(members[: best + 1])).by_member(
-            some.x, level if part is None else level[part[0]]
-        )
-        / y_scale
-    )
-    distances = np.array([(values - own) ** 2 @ some.weights for own in values])
-    distances *= data.n_rows / some.n_rows / noise
+    ahead = Combination(patterns, tuple(members[: best + 1]))
+    values = ahead.by_member(data.x[some], level[some]) / y_scale
+    distances = np.array([(values - own) ** 2 @ data.weights[some] for own in values])
+    distances *= data.n_rows / data.weights[some].sum() / noise
     # A fit that the search turned down lies far off by its noise alone, which earns it no credit.
     weights = softmax(-deviances / 2)
     weights[: best + 1] = weights[: best + 1].sum() * blended_weights(
@@ -215,5 +221,6 @@ def combine(
     kept = (
         replace(m, weight=w) for m, w in zip(members, weights / weights.sum(), strict=True) if w
     )
-    probabilities = _probabilities(deviances, first.empty, reduction.criteria)
+    deviances = np.append(deviances, deviances[best] + behind[len(fits) : len(reduction.tried)])
+    probabilities = _probabilities(deviances, [p.empty for p in posteriors], reduction.criteria)
     return Combination(patterns, tuple(kept)), probabilities

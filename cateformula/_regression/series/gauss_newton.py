@@ -289,8 +289,8 @@ class Ascent:
         moments = Moments(self.moments.gram, left, link.residual_sum, self.data.n_rows)
         return solve_link(moments, link.variances, self.scale).coefficients
 
-    def residuals(self) -> Floats:
-        data, link = self.data, self.posterior.coefficients
+    def residuals(self, data: Standardized) -> Floats:
+        link = self.posterior.coefficients
         return by_blocks(
             lambda rows: data.y[rows] - self.series.evaluate(self.directions @ data.z(rows), link),
             len(data.y),

@@ -25,7 +25,6 @@ from cateformula._tuning import (
     MIDDLE_PARTS,
     MOST_LEVERAGE,
     MOST_STEPS,
-    PLAIN_ROWS,
     SETTLED_RATIO,
     STALLED_LENGTH,
     START_ROWS,
@@ -56,42 +55,45 @@ class _Lead(NamedTuple):
 
 class SeriesSearch:
     """``hints`` are directions worth trying, (p, k). ``needed`` dimensions are fitted in full;
-    past that, a fit is abandoned once it is far behind the last one."""
+    past that, a fit is abandoned once it is far behind the last one. Below ``passing``, only the
+    chosen fit is wanted, so on long data one that plainly lacks an index is left unfinished."""
 
     def __init__(
-        self, data: Regression, *, shrink: bool = True, hints: Floats | None = None, needed: int = 0
-    ) -> None:
+        self, data: Regression, *, shrink: bool = True, hints: Floats | None = None,
+        needed: int = 0, passing: int = 0,
+    ) -> None:  # fmt: skip
         self._parts, self._data = Parts(data.x, data.counts), Standardized.of(data)
-        self._shrink, self._needed = shrink, needed
-        scaling = self._data.scaling
-        self._hints = scaling.directions(np.empty((data.x.shape[1], 0)) if hints is None else hints)
+        self._shrink, self._needed, self._passing = shrink, needed, passing
+        scaling, p = self._data.scaling, data.x.shape[1]
+        self._hints = scaling.directions(np.empty((p, 0)) if hints is None else hints)
+        self._least_rows = max(START_ROWS, START_ROWS_PER_COLUMN * p)
+        self._few = self._parts.of(self._least_rows)
         self._last: Ascent | None = None
         self._residuals, self._criterion = self._data.y, 0.0
         self._next: _Lead | None = None
         self.rank = whitener(scaling.correlation).shape[1]
 
-    def _found(self, last: Ascent) -> tuple[Floats, float]:
-        """From a part of the rows if an index is plain there, and otherwise from them all."""
-        data, held, few = self._data, last.directions, self._parts.of(START_ROWS)
-        if (rows := self._parts.of(PLAIN_ROWS)) is not None:
-            part = data.take(*rows)
-            sifting = Parts(part.x, part.counts).of(START_ROWS)
-            found, share = find_directions(
-                part, self._residuals[rows[0]], held, self._hints, sifting
-            )
-            chance = np.count_nonzero(found[0])
-            if share * part.n_rows / last.design_effect > 2 * (START_SIGNAL + chance):
-                return found, share
-        return find_directions(data, self._residuals, held, self._hints, few)
+    def _plain_lead(self, last: Ascent) -> _Lead | None:
+        """One that a few rows of long data are enough to show."""
+        if self._few is None:
+            return None
+        part = self._data.take(*self._few)
+        residuals = last.residuals(part)
+        found, share = find_directions(part, residuals, last.directions, self._hints, None)
+        signal = share * part.n_rows / last.design_effect - np.count_nonzero(found[0])
+        return _Lead(found, share, True) if signal > START_SIGNAL else None
 
     def _lead(self, last: Ascent) -> _Lead:
+        self._next = self._next or self._plain_lead(last)
         if self._next is None:
-            data, held, (found, share) = self._data, last.directions, self._found(last)
+            data, held, residuals = self._data, last.directions, self._residuals
+            sifting = self._parts.of(START_ROWS)
+            found, share = find_directions(data, residuals, held, self._hints, sifting)
             least = (index_charge(data.n_rows) + LEAST_PROMISE) * last.design_effect
             is_promising = (
                 not len(held)  # the first index is always reported
                 or share * data.n_rows - np.count_nonzero(found[0]) * last.design_effect >= least
-                or interaction_strength(data, self._residuals, held) >= least
+                or interaction_strength(data, residuals, held) >= least
             )
             self._next = _Lead(found, share, is_promising)
         return self._next
@@ -119,8 +121,12 @@ class SeriesSearch:
             gain = n_effective * (last.misfit - ascent.misfit)
             return ascent.complexity - last.complexity + index_charge(n) - gain
 
-        ascent, before, least = self._best_start(last, last.design_effect), self._residuals, 1.0
-        if self._finish(ascent, None if dim <= self._needed else shortfall):
+        ascent, before, least = self._best_start(last), self._residuals, 1.0
+        self._next = self._plain_lead(ascent) if dim < min(self._passing, self.rank) else None
+        if self._next is not None:
+            ascent.move_to(data)
+            self._residuals = ascent.residuals(data)
+        elif self._finish(self._on_all_rows(ascent), None if dim <= self._needed else shortfall):
             self._settle(ascent)
             least = data.design_effect_of_change(before, self._residuals)
         self._last, self._criterion = ascent, self._criterion + shortfall(ascent, least)
@@ -134,23 +140,24 @@ class SeriesSearch:
         if unit is None:
             raise DataError("The given basis makes indices that are constant or collinear.")
         ascent = Ascent(data, unit, 1.0, False)
-        ascent.design_effect = data.design_effect(ascent.residuals())
+        ascent.design_effect = data.design_effect(ascent.residuals(data))
         ascent.tune(10)
         while len(unit) and self._refine(ascent):
             pass
         return self._package(ascent, 0.0)
 
-    def _best_start(self, last: Ascent, design_effect: float) -> Ascent:
-        data, held = self._data, last.directions
+    def _best_start(self, last: Ascent) -> Ascent:
+        """On as few rows as show its index plainly."""
+        data, held, design_effect = self._data, last.directions, last.design_effect
         correlation = data.scaling.correlation
-        (found, share, is_promising), self._next = self._lead(last), None
+        found, share, is_promising = self._lead(last)
         signal = max(share / design_effect, 1e-12)
-        few = max(START_ROWS, START_ROWS_PER_COLUMN * data.x.shape[1])
-        rows = self._parts.of(max(few, START_SIGNAL / signal))
+        rows = self._parts.of(max(self._least_rows, START_SIGNAL / signal))
         part = data if rows is None else data.take(*rows)
         starts = []
         # Many rows are needed only for a faint index, whose best start the moments have found.
-        thorough = (is_promising or len(held) < self._needed) and part.n_rows <= THOROUGH_PARTS * few
+        is_short = part.n_rows <= THOROUGH_PARTS * self._least_rows
+        thorough = is_short and (is_promising or len(held) < self._needed)
         for direction in orthogonal_parts(found if thorough else found[:1], held, correlation):
             stacked = np.vstack([held, direction])
             starts.append(stacked)
@@ -170,12 +177,19 @@ class SeriesSearch:
         best = min(ascents, key=lambda ascent: ascent.deviance)
         if part is not data:
             self._finish(best)
-            # Steps are slow to settle when an index is still missing, so take most on fewer rows.
-            if (larger := self._parts.of(MIDDLE_PARTS * part.n_rows)) is not None:
-                best.move_to(data.take(*larger))
-                self._finish(best)
-            best.move_to(data)
         return best
+
+    def _on_all_rows(self, ascent: Ascent) -> Ascent:
+        """By way of a part from which one step nearly reaches the top."""
+        data = self._data
+        if ascent.data is not data:
+            if (size := data.n_rows / MIDDLE_PARTS) > 2 * ascent.data.n_rows and (
+                rows := self._parts.of(size)
+            ):
+                ascent.move_to(data.take(*rows))
+                self._finish(ascent)
+            ascent.move_to(data)
+        return ascent
 
     def _finish(self, ascent: Ascent, shortfall: Callable[[Ascent], float] | None = None) -> bool:
         """Ascend to the top and say so, unless it is plainly behind the smaller dimension."""
@@ -202,7 +216,7 @@ class SeriesSearch:
     def _settle(self, ascent: Ascent) -> None:
         """Take the design effect from the fit's own residuals, and go on if that matters."""
         for share in (1.0, 0.5, 0.5, 0.0):
-            self._residuals = ascent.residuals()
+            self._residuals = ascent.residuals(self._data)
             ratio = self._data.design_effect(self._residuals) / ascent.design_effect
             if abs(np.log(ratio)) < SETTLED_RATIO or not share:
                 return

@@ -7,7 +7,6 @@ than a standard error does.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,14 @@ from cateformula._regression.base import Regression
 from cateformula._regression.standardize import Scaling
 from cateformula._regression.terms.dictionary import Terms
 from cateformula._regression.terms.steps import Steps
-from cateformula._tuning import CELL_BEAM, CELL_DEPTH, CUT_BINS, CUTS_PER_COLUMN, SIGMOID_WIDTHS, START_ROWS
+from cateformula._tuning import (
+    CELL_BEAM,
+    CELL_DEPTH,
+    CUT_BINS,
+    CUTS_PER_COLUMN,
+    SIGMOID_WIDTHS,
+    START_ROWS,
+)
 from cateformula._utils.row_order import Part, Parts
 from cateformula._utils.types import Bools, Floats, Ints
 
@@ -163,7 +169,9 @@ class CellSearch:
         halves = []
         for j in paired[self._can_cut[paired].any(axis=1)][:CELL_BEAM]:
             places = np.flatnonzero(self._can_cut[j]) + 1
-            halves += [(self._cut(int(j), places[len(places) // 2], side),) for side in (True, False)]
+            halves += [
+                (self._cut(int(j), places[len(places) // 2], side),) for side in (True, False)
+            ]
         beam: list[Cell] = [()]
         for depth in range(1, CELL_DEPTH + 1):
             grown = self._grown(beam, moments, CELL_BEAM * (2 if depth == 1 else 1))

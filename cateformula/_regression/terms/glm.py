@@ -107,11 +107,12 @@ def solve(
         change += level
         return step, change, hessian, step @ gradient + gain
 
-    coefficients, current = start, cost(start, eta)
+    coefficients, current = start, None
     for _ in range(50):
         step, change, hessian, gain = scoring_step(coefficients, eta)
         if gain < 1e-3 or family == "gaussian":  # for which one step is exact
             return GlmFit(coefficients + step, eta + change, hessian, ridge)
+        current = cost(coefficients, eta) if current is None else current
         for share in 0.5 ** np.arange(30):
             if (
                 trial := cost(coefficients + share * step, moved := eta + share * change)

@@ -128,10 +128,12 @@ def select_terms(
     cells: bool = False,
     groups: Ints | None = None,
     offset: Floats | float = 0.0,
+    start: TermModel | None = None,
 ) -> TermModel:
     """Fit an intercept, the ``given`` (k, n) rows, these ``terms`` and any more that beat chance.
 
     ``precision`` is the prior's for the given rows, and ``groups`` adds their fixed effects.
+    ``start`` is that first fit, if it is at hand.
     """
     n = len(data.y)
     fixed = given if callable(given) else stored(np.empty((0, n)) if given is None else given)
@@ -149,7 +151,10 @@ def select_terms(
         ridge = np.repeat([precision, TERM_RIDGE], [n_fixed - 1, len(terms)])
         return design, solve(family, design, data.y, data.weights, start, eta, groups, ridge)
 
-    design, fit = fitted_with(terms, np.zeros(n_fixed + len(terms)), np.zeros(n) + offset)
+    if start is None:
+        design, fit = fitted_with(terms, np.zeros(n_fixed + len(terms)), np.zeros(n) + offset)
+    else:
+        design, fit = start._design, start._fit
     is_complete = not rounds
     for _ in range(rounds):
         scores, information = (each * data.weights for each in working(family, data.y, fit.eta))
@@ -168,9 +173,9 @@ def select_terms(
         if (is_complete := not len(picked)) or len(terms) >= most:
             break
         more = terms + candidates.take(picked)
-        start = np.append(
+        known = np.append(
             fit.coefficients[:n_fixed], more.padded(terms, fit.coefficients[n_fixed:])
         )
-        (design, fit), terms = fitted_with(more, start, fit.eta), more
+        (design, fit), terms = fitted_with(more, known, fit.eta), more
     added = TermSum(terms, fit.coefficients[n_fixed:])
     return TermModel(fit.coefficients[:n_fixed], added, fit.eta, is_complete, design, fit)

@@ -137,11 +137,11 @@ class Steps:
             own = inside * scores[rows]
             squared = per_copy(own**2, counts_in(counts, rows))
             by_row, values = np.array([inside * weights[rows], own, squared]), self.columns(x[rows])
-            flat = by_row.reshape(-1, by_row.shape[2]) @ values.T
+            flat = np.dot(values, by_row.reshape(-1, by_row.shape[2]).T).T
             return (
                 by_row.sum(axis=2, keepdims=True),
                 flat.reshape(*by_row.shape[:2], len(self)),
-                by_row[2] @ np.square(values, out=values).T,
+                np.dot(by_row[2], np.square(values, out=values).T),
             )
 
         totals, sums, squares = sum_over_blocks(moments, narrow_blocks(len(x), len(self)))
