@@ -49,7 +49,7 @@ WEAK_ANCHOR = 3.0  # below this z statistic, a ratio to the anchor is far from n
 # The search. These trade time for precision: benchmarks/accuracy/approximation.py checks them.
 
 TOLERANCE = 0.01  # a step's squared length, as a share of the fit's own squared error
-START_TUNINGS = 2  # of the link's prior, before a start is judged
+MOST_TUNINGS = 10  # of the link's prior at each step; one is enough unless the noise is falling
 STALLED_LENGTH = 1.0  # a step this short that gains nothing has converged too
 STEP_SHARES = (1.0, 0.4, 0.1)  # tried in turn
 MOST_STEPS, TRIAL_STEPS = 40, 2  # in all, and before choosing between two starts

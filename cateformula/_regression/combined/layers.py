@@ -24,6 +24,7 @@ from cateformula._tuning import (
     SMALLEST_SIZE,
     TOLERANCE,
 )
+from cateformula._utils.linalg import quadratic_forms
 from cateformula._utils.types import Floats
 
 
@@ -33,7 +34,8 @@ class Evidence:
 
     gram: Floats
     scores: Floats  # with its residuals
-    feature_noise: Floats  # the robust variance of each one's score alone, over its information
+    raw_gram: Floats  # net of their means alone
+    raw_variance: Floats  # the robust one, of such features' scores
     unexplained: Floats  # the share of that which is left once the feature is fitted
     least_noise: float
     n_rows: int
@@ -83,8 +85,11 @@ class _Atoms:
         # above k. The likelihood ratio takes the log mean of the variances without and with it.
         left = evidence.unexplained[[pattern.features[0] for pattern in patterns]]
         shares = np.where(np.equal(counts, 1), (left - 1) / np.log(left), 1)[self.owner]
-        parts = self.loadings**2
-        noise = evidence.feature_noise @ parts / parts.sum(axis=0)
+        raw, robust = (
+            quadratic_forms(self.loadings, matrix)
+            for matrix in (evidence.raw_gram, evidence.raw_variance)
+        )
+        noise = robust / np.maximum(raw, 1e-9 * evidence.n_rows)
         self.noise = np.maximum(shares * noise, evidence.least_noise)
 
         ratios = SMALLEST_SIZE * 4.0 ** np.arange(N_SIZES)

@@ -41,7 +41,7 @@ def _evidence(
 ) -> list[tuple[Evidence, Floats]]:
     """For each fit, the patterns' cross-products net of it, and their overlap with it.
 
-    ``errors`` are the residuals that stand for the noise. The features are centred on ``some`` rows.
+    ``errors`` are the residuals that stand for the noise. ``some`` rows give the means.
     """
     x, levels, shares = data.x[some], level[some], data.weights[some] / data.weights[some].sum()
     centres = sum_over_blocks(
@@ -64,14 +64,14 @@ def _evidence(
         s = data.in_units(columns * (noise := errors[rows] * root), rows)
         total = np.dot(columns, noise)
         i = data.in_units(np.square(columns, out=columns), rows)
-        moments = [np.einsum("km,km->k", *pair) for pair in ((s, s), (s, i), (i, i))]
-        return gram, scores, np.array([total, *moments]), *crosses
+        moments = [np.einsum("km,km->k", *pair) for pair in ((s, i), (i, i))]
+        return gram, np.dot(s, s.T), scores, np.array([total, *moments]), *crosses
 
-    gram, scores, (total, ss, si, ii), *crosses = sum_over_blocks(sums, data.unit_blocks())
-    n, information = data.n_rows, gram.diagonal()
+    gram, robust, scores, (total, si, ii), *crosses = sum_over_blocks(sums, data.unit_blocks())
+    n, information, ss = data.n_rows, gram.diagonal(), robust.diagonal()
     slopes = total / (information + 1e-300)
     unexplained = np.clip(1 - slopes * (2 * si - slopes * ii) / (ss + 1e-300), 1e-6, 1 - 1e-9)
-    robust, noise = ss / np.maximum(information, 1e-9 * n), max(data.mean(errors**2), 1e-9)
+    noise = max(data.mean(errors**2), 1e-9)
     found = []
     for fit, cross, score in zip(fits, crosses, scores.T, strict=True):
         # Through the root, since the patterns may lie within the fit and leave only rounding.
@@ -79,7 +79,7 @@ def _evidence(
         shared, overlap = white[:, :-1].T @ white, cross[:-1] @ fit.bread()
         overlap[:, 0] += centres  # the fit's constant takes them back
         net = gram - shared[:, :-1], score - shared[:, -1]
-        found.append((Evidence(*net, robust, unexplained, noise, n), overlap))
+        found.append((Evidence(*net, gram, robust, unexplained, noise, n), overlap))
     return found
 
 

@@ -24,9 +24,9 @@ from cateformula._tuning import (
     FRESH_ENOUGH,
     LEAST_EIGENVALUE,
     LEAST_RESIDUAL_SHARE,
+    MOST_TUNINGS,
     STALE_DEVIANCE,
     STALLED_LENGTH,
-    START_TUNINGS,
     STEP_SHARES,
     TOLERANCE,
 )
@@ -90,7 +90,7 @@ class Ascent:
         self.index_error_gram: Floats | float = 0.0
         self.moments = cross_products(self.data, self.series, self.directions, None)
         self.posterior = self._solve(self.moments)
-        self.tune(START_TUNINGS)
+        self.tune(2)
         self.step, self.converged = None, False
 
     def move_to(self, data: Standardized) -> None:
@@ -110,24 +110,27 @@ class Ascent:
             moments, self.link_prior.variances(self.series), self.scale, self.index_error_gram
         )
 
-    def tune(self, times: int) -> None:
+    def tune(self, least: int = 1) -> None:
+        """Learn the noise and the link's prior, until the noise settles."""
         n = self.data.n_rows
-        for _ in range(times):
-            spent = self.posterior.degrees.sum() + self.index_degrees
+        for done in range(1, MOST_TUNINGS + 1):
+            spent, before = self.posterior.degrees.sum() + self.index_degrees, self.noise
             self.noise = self.posterior.residual_sum / max(n - spent, n * LEAST_RESIDUAL_SHARE)
             if self.series.dim:
                 self.link_prior = update_prior(self.series, self.link_prior, self.posterior)
             self.posterior = self._solve(self.moments)
+            if done >= least and abs(self.noise / before - 1) < TOLERANCE:
+                return
 
     def _update_at(self, moments: Moments, posterior: LinkPosterior | None = None) -> None:
         self.moments, self.posterior = moments, posterior or self._solve(moments)
         if self.step is None:
-            self.tune(1)
+            self.tune()
         if self._staleness() > FAR_OFF:
             link = self.posterior.coefficients
             self.moments = cross_products(self.data, self.series, self.directions, link)
         self._learn_from(self.step or self._newton_step())
-        self.tune(1)
+        self.tune()
         self.step = step = self._newton_step()
         informed = np.maximum(1 - step.variance / self.index_prior.variances, 0)
         self.index_degrees = max(float(informed.sum()) - self.series.dim, 0)

@@ -25,6 +25,7 @@ from cateformula._tuning import (
     MIDDLE_PARTS,
     MOST_LEVERAGE,
     MOST_STEPS,
+    MOST_TUNINGS,
     SETTLED_RATIO,
     STALLED_LENGTH,
     START_ROWS,
@@ -95,7 +96,7 @@ class SeriesSearch:
                 or share * data.n_rows - np.count_nonzero(found[0]) * last.design_effect >= least
                 or interaction_strength(data, residuals, held) >= least
             )
-            self._next = _Lead(found, share, is_promising)
+            self._next = _Lead(found, share, bool(is_promising))
         return self._next
 
     def is_exhausted(self) -> bool:
@@ -141,7 +142,7 @@ class SeriesSearch:
             raise DataError("The given basis makes indices that are constant or collinear.")
         ascent = Ascent(data, unit, 1.0, False)
         ascent.design_effect = data.design_effect(ascent.residuals(data))
-        ascent.tune(10)
+        ascent.tune(MOST_TUNINGS)
         while len(unit) and self._refine(ascent):
             pass
         return self._package(ascent, 0.0)

@@ -137,7 +137,8 @@ class CellSearch:
         within = moments[:, None] * [self._inside(parent) for parent in parents]
         binned = (self._bins @ within.reshape(-1, m).T).T.reshape(2, len(parents), -1, CUT_BINS)
         gains = _gains(binned.cumsum(axis=-1), moments[1].sum()) * (self._below % m > 0)
-        best, found = gains.max(axis=-1), {}
+        best = gains.max(axis=-1)
+        found: dict[frozenset[tuple[int, bool]], tuple[float, Cell]] = {}
         for place in np.argsort(-best, axis=None, kind="stable"):
             is_above, parent, column = map(int, np.unravel_index(place, best.shape))
             if len(found) == count or not (gain := best.flat[place]) > 0:
