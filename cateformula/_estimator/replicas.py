@@ -11,7 +11,7 @@ import numpy as np
 from cateformula._data.sample import Sample
 from cateformula._tuning import LEAST_REPLICA_SHARE
 from cateformula._utils.counts import tally
-from cateformula._utils.passes import by_blocks
+from cateformula._utils.passes import by_blocks, once_a_fit
 from cateformula._utils.types import Floats, Ints
 
 
@@ -30,15 +30,19 @@ def _codes(keys: np.ndarray) -> Ints:
     return np.unique(keys, return_inverse=True)[1]
 
 
+def _count_distinct(covariates: Floats) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(_key(covariates.T)))))
+
+
 def replica_units(sample: Sample) -> Ints | None:
     """Equal rows as clusters, if copies agree in their responses far more often than by chance."""
     if sample.clusters is not None:
         return sample.clusters
-    key, n = _key(sample.covariates.T), sample.n_rows
-    if np.count_nonzero(np.diff(np.sort(key))) + 1 > (1 - LEAST_REPLICA_SHARE) * n:
+    n = sample.n_rows
+    if once_a_fit(_count_distinct, sample.covariates) > (1 - LEAST_REPLICA_SHARE) * n:
         return None
     treatment = sample.arms.argmax(axis=0) if sample.dose is None else sample.dose
-    cells, responses = _codes(key), _codes(_key([treatment, sample.outcome]))
+    cells, responses = _codes(_key(sample.covariates.T)), _codes(_key([treatment, sample.outcome]))
     rows = _codes(cells * len(cells) + responses)
     copies, sizes = (1.0 * tally(codes, sample.counts) for codes in (rows, cells))
     cell_of = np.empty(len(copies), dtype=np.intp)

@@ -141,9 +141,9 @@ class _ScoreTests:
         self.dictionary = Dictionary.of(self._x, weights, counts, scaling)
         self._scores, self._floors = scores, floors = _null_scores(sample, effects, is_legacy)
         self._squares = per_copy(scores**2, counts)
-        self._sizes = np.abs(self.dictionary.z_statistics(self._x, scores, self._squares))
+        self._sizes = np.abs(self.dictionary.z_statistics(self._x, scores, counts))
         if floors.any():
-            at_floor = np.abs(self.dictionary.z_statistics(self._x, scores, floors))
+            at_floor = np.abs(self.dictionary.z_statistics(self._x, scores, counts, floors))
             self._sizes = np.minimum(self._sizes, at_floor)
         self._groups = _deal(np.abs(scores), self._clusters, counts).tocsc()
         self._signs = np.random.default_rng(seed).choice(

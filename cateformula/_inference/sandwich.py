@@ -46,13 +46,15 @@ class Sandwich:
         self._copies: Floats | None = None
         self._blocks: list[slice | Ints] = list(sample.unit_blocks())
         is_long, influence = count_units(sample.clusters, n) > 2 * VARIANCE_UNITS, np.empty(n)
+        # The leverage that a row would have if the features were uncorrelated is guess enough.
+        spreads = 1 / (stack.effect.gram + stack.effect.penalty()).diagonal()
 
         def score(rows: slice) -> Floats:
             own = stack.effect_equation(rows)
             by_row = own.weights * own.residuals
             if is_long:
-                influence[rows] = by_row**2 * stack.effect.leverage(own.features)
-            return own.features @ by_row
+                influence[rows] = by_row**2 * (spreads @ own.features**2)
+            return np.dot(own.features, by_row)
 
         self.score: Floats = sum_over_blocks(score, blocks(n))  # of that fit, on every row
         if is_long:

@@ -148,7 +148,7 @@ class TermModel:
         threshold = -ndtri(_SCREEN_LEVEL / 2 / max(open_to.sum(), 1))
         for _ in range(min(most_added, sample.n_units // _UNITS_PER_FEATURE)):
             scores = model.weights * model.residuals
-            z = open_to * np.abs(dictionary.z_statistics(x, scores, sample.per_copy(scores**2)))
+            z = open_to * np.abs(dictionary.z_statistics(x, scores, sample.counts))
             best = np.argmax(z, keepdims=True)
             own = dictionary.columns(x, best)[0] * scores
             clustered = own.sum() ** 2 < threshold**2 * np.sum(sample.unit_scores(own) ** 2)
@@ -171,9 +171,7 @@ class TermModel:
         model = self.fit
         if not len(model.terms):  # no column is plainly there, so the strongest stands in
             scores, lines = model.weights * model.residuals, self.dictionary.lines
-            z = self.dictionary.z_statistics(
-                self.sample.effect_columns, scores, self.sample.per_copy(scores**2)
-            )
+            z = self.dictionary.z_statistics(self.sample.effect_columns, scores, self.sample.counts)
             variables = self.uses[np.abs(z[lines]).argmax()]
             return [Leader(int((self.terms == variables).all(axis=1).argmax()), 1.0, variables)]
         influence, made_of = model.influence(self.sample), self.made_of(model)

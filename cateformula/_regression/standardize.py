@@ -109,9 +109,9 @@ def robust_scaling(
 
     def products(rows: slice) -> Floats:
         centred = pulled_in(rows) - center[:, None]
-        return (centred * shares[rows]) @ centred.T
+        return np.dot(centred * shares[rows], centred.T)
 
-    means = sum_over_blocks(lambda rows: pulled_in(rows) @ shares[rows], blocks(len(x)))
+    means = sum_over_blocks(lambda rows: np.dot(pulled_in(rows), shares[rows]), blocks(len(x)))
     center = np.where(low < high, means, low)
     covariance = sum_over_blocks(products, blocks(len(x)))
     covariance = (covariance + covariance.T) / 2
@@ -187,7 +187,7 @@ class Standardized(Sampling):
             columns = np.ones((len(self.scaling.center) + 1, len(left)))
             np.clip(self.z(rows), -VARIANCE_CLIP, VARIANCE_CLIP, out=columns[1:])
             robust = unit_squares(columns * (weights * left), rows, self.clusters, self.counts)
-            return robust, np.square(columns, out=columns) @ weights, weights @ left**2
+            return robust, np.dot(np.square(columns, out=columns), weights), weights @ left**2
 
         robust, spread, noise = sum_over_blocks(variances, self._unit_blocks)
         expected = noise / self.n_rows * spread
@@ -202,7 +202,12 @@ class Standardized(Sampling):
         It is large where the change rests on a few rows that both fits miss. Rows that agree with
         each other are fitted by the second, and the harmonic mean follows the smaller variance.
         """
-        change, both = before - after, np.array([before, after])
-        robust = np.sum(self.unit_scores((both * (self.weights * change)).T) ** 2, axis=0)
-        classical = (both**2 @ self.weights) * self.mean(change**2)
+
+        def variances(rows: slice | Ints) -> tuple[Floats, Floats, Floats]:
+            both, weights = np.array([before[rows], after[rows]]), self.weights[rows]
+            pulls = weights * (change := both[0] - both[1])
+            return self.unit_squares(both * pulls, rows), both**2 @ weights, pulls @ change
+
+        robust, noise, spread = sum_over_blocks(variances, self._unit_blocks)
+        classical = noise * spread / self.n_rows
         return float(1 / np.mean((classical + 1e-100) / (robust + 1e-100)))

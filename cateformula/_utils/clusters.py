@@ -65,7 +65,7 @@ def unit_products(
 ) -> Floats:
     """The sum of the outer products of the units' total scores, (k, m), in one of `unit_blocks`."""
     totals = in_units(scores, rows, clusters, counts)
-    return totals @ totals.T
+    return np.dot(totals, totals.T)
 
 
 def unit_squares(

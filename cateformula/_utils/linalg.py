@@ -9,8 +9,8 @@ from cateformula._utils.types import Bools, Floats, Ints
 
 # A block of features stays in the processor's cache, yet each operation on it is long enough that
 # threads seldom wait for the interpreter.
-BLOCK_ROWS = 8192
-NARROW_VALUES = 2**18
+BLOCK_ROWS = 16_384
+NARROW_VALUES = 2**20
 SMALL_TRIANGLE = 48  # past this, matrix products invert a triangle faster than LAPACK does
 
 

@@ -1,7 +1,8 @@
 """Passes over the rows, in fixed blocks that threads share.
 
 Blocks never depend on the number of threads, and their results are taken in order, so neither do
-the numbers. NumPy releases the interpreter's lock while it works on a block.
+the numbers. NumPy releases the interpreter's lock while it works on a block. But ``@`` keeps the
+lock if its result has 500 entries or fewer, so sums over a block's rows use ``np.dot``.
 """
 
 from __future__ import annotations
@@ -105,6 +106,10 @@ def over_blocks(function: Callable[[Block], Result], parts: Iterable[Block]) -> 
         yield waiting.popleft().result()
 
 
+def for_blocks(function: Callable[[Block], None], parts: Iterable[Block]) -> None:
+    deque(over_blocks(function, parts), maxlen=0)
+
+
 def sum_over_blocks(function: Callable[[Block], Any], parts: Iterable[Block]) -> Any:
     """The sum of the function's arrays, or of each place in its tuples of them."""
     results = over_blocks(function, parts)
@@ -126,5 +131,5 @@ def by_blocks(function: Callable[[slice], Floats], *shape: int) -> Floats:
     def write(rows: slice) -> None:
         values[..., rows] = function(rows)
 
-    deque(over_blocks(write, blocks(shape[-1] if values.size else 0)), maxlen=0)
+    for_blocks(write, blocks(shape[-1] if values.size else 0))
     return values

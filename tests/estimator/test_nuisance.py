@@ -39,7 +39,7 @@ def test_z_statistics_match_the_terms_written_out():
     assert used[6:12].tolist() == [True, True, False, False, False, False]  # three values
     np.testing.assert_allclose(terms[:6] @ terms[:6].T / 3000, np.eye(6), atol=1e-6)
     expected = terms[used] @ scores / np.sqrt(terms[used] ** 2 @ scores**2)
-    np.testing.assert_allclose(dictionary.z_statistics(x, scores, scores**2)[used], expected)
+    np.testing.assert_allclose(dictionary.z_statistics(x, scores, None)[used], expected)
 
 
 def test_imputations_match_their_formulas():

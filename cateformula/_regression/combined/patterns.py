@@ -21,7 +21,6 @@ from cateformula._tuning import (
     STEP_KNOTS,
     STEP_PARTS,
 )
-from cateformula._utils.counts import per_copy
 from cateformula._utils.linalg import blocks
 from cateformula._utils.passes import sum_over_blocks
 from cateformula._utils.row_order import Part
@@ -107,7 +106,7 @@ class Catalogue:
         x, weights, counts, scores = data.x, data.weights, data.counts, data.weights * residuals
         z = np.concatenate(
             [
-                self._dictionary.z_statistics(x, scores, per_copy(scores**2, counts)),
+                self._dictionary.z_statistics(x, scores, counts),
                 self._single.z_statistics(x, scores, weights, None, counts)[0],
             ]
         )

@@ -39,7 +39,7 @@ def cross_products(
         features[size] = data.y[rows]
         if data.is_weighted:
             features *= np.sqrt(data.weights[rows])
-        return features @ features.T
+        return np.dot(features, features.T)
 
     products = sum_over_blocks(block_products, blocks(len(data.y)))
     gram, cross, total = products[:size, :size], products[size, :size], products[size, size]

@@ -28,7 +28,7 @@ def residual_moments(data: Standardized, residuals: Floats) -> tuple[Floats, Flo
 
     def moments(rows: slice) -> tuple[Floats, Floats]:
         z, scores = np.clip(data.z(rows), -CLIP, CLIP), data.weights[rows] * residuals[rows]
-        return z @ scores / data.n_rows, (z * scores) @ z.T / data.n_rows
+        return np.dot(z, scores) / data.n_rows, np.dot(z * scores, z.T) / data.n_rows
 
     return sum_over_blocks(moments, blocks(len(data.y)))
 
@@ -82,7 +82,7 @@ def interaction_strength(data: Standardized, residuals: Floats, held: Floats) ->
         waves = chebyshev(u / np.sqrt(u * u + WARP**2), PROMISE_WAVES)
         shapes = np.vstack([*waves[1:], waves[1, first] * waves[1, second], np.ones(len(weights))])
         scores = shapes * (weights * residuals[rows])
-        return scores @ z.T, (shapes * weights) @ shapes.T
+        return np.dot(scores, z.T), np.dot(shapes * weights, shapes.T)
 
     sums, gram = sum_over_blocks(moments, blocks(len(data.y)))
     white = whitener(gram)

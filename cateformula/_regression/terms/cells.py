@@ -26,6 +26,7 @@ from cateformula._tuning import (
     SIGMOID_WIDTHS,
     START_ROWS,
 )
+from cateformula._utils.passes import over_blocks
 from cateformula._utils.row_order import Part, Parts
 from cateformula._utils.types import Bools, Floats, Ints
 
@@ -80,11 +81,10 @@ def threshold_index(
     return turned[None, 1:]
 
 
-def _gains(running: Floats, total: float) -> Floats:
-    """The chi-squares below and above each cut, (2, ..., cuts), from (2, ..., cuts + 1) running
-    sums of the scores and their variances."""
+def _gains(running: Floats, total: float, is_above: bool) -> Floats:
+    """The chi-square on one side of each cut, from running sums of the scores and variances."""
     below = running[..., :-1]
-    scores, variances = np.stack([below, running[..., -1:] - below], axis=1)
+    scores, variances = running[..., -1:] - below if is_above else below
     return np.square(scores) / (variances * (1 - variances / total) + 1e-9 * total)
 
 
@@ -101,15 +101,15 @@ class CellSearch:
         counts = data.counts if part is None else part[1]
         self._copies = np.ones(x.shape[1]) if counts is None else counts
         self._share = self._copies / (1 if data.counts is None else data.counts[self._rows])
-        self._order = np.argsort(x, axis=1)
+        self._order = np.array(list(over_blocks(np.argsort, x)))
         self._sorted = np.take_along_axis(x, self._order, axis=1)
         self._can_cut = np.diff(self._sorted, axis=1) > 0
-        self._below = np.array([self._rows_below_edges(j) for j in range(len(x))])
+        self._below = np.array(list(over_blocks(self._rows_below_edges, range(len(x)))))
         sizes = np.diff(self._below, prepend=0, append=x.shape[1]).ravel()
         self._bins = sparse.csr_array(
             (np.ones(x.size), self._order.ravel(), np.append(0, np.cumsum(sizes))),
             shape=(len(sizes), x.shape[1]),
-        )
+        ).tocsc()  # which reads the rows in their order
 
     def _rows_below_edges(self, column: int) -> Ints:
         """Bins narrow towards the tails, and equal values go by their middle rank."""
@@ -131,12 +131,16 @@ class CellSearch:
             )  # fmt: skip
         return inside
 
+    def _binned(self, moments: Floats) -> Floats:
+        return np.array([self._bins @ each for each in moments]).reshape(2, -1, CUT_BINS)
+
     def _grown(self, parents: list[Cell], moments: Floats, count: int) -> list[tuple[float, Cell]]:
         """The best distinct cells with one cut more than a parent, and their chi-squares."""
         m = moments.shape[1]
-        within = moments[:, None] * [self._inside(parent) for parent in parents]
-        binned = (self._bins @ within.reshape(-1, m).T).T.reshape(2, len(parents), -1, CUT_BINS)
-        gains = _gains(binned.cumsum(axis=-1), moments[1].sum()) * (self._below % m > 0)
+        sums = over_blocks(lambda parent: self._binned(moments * self._inside(parent)), parents)
+        running, total = np.stack(list(sums), axis=1).cumsum(axis=-1), moments[1].sum()
+        gains = np.array([_gains(running, total, side) for side in (False, True)])
+        gains *= self._below % m > 0
         best = gains.max(axis=-1)
         found: dict[frozenset[tuple[int, bool]], tuple[float, Cell]] = {}
         for place in np.argsort(-best, axis=None, kind="stable"):
@@ -153,7 +157,7 @@ class CellSearch:
         for column, last_out, first_in in cell:
             is_above, within = bool(first_in > last_out), moments * self._inside(cell[1:])
             running = np.cumsum(within.take(self._order[column], axis=1), axis=1)
-            gains = _gains(running, moments[1].sum())[int(is_above)]
+            gains = _gains(running, moments[1].sum(), is_above)
             rows_below = int(np.where(self._can_cut[column], gains, -1).argmax()) + 1
             cell = (*cell[1:], self._cut(column, rows_below, is_above))
         return cell
@@ -176,7 +180,8 @@ class CellSearch:
         beam: list[Cell] = [()]
         for depth in range(1, CELL_DEPTH + 1):
             grown = self._grown(beam, moments, CELL_BEAM * (2 if depth == 1 else 1))
-            placed = [self._placed(c, moments) for gain, c in grown if gain > depth * price / 2]
+            strong = [cell for gain, cell in grown if gain > depth * price / 2]
+            placed = list(over_blocks(lambda cell: self._placed(cell, moments), strong))
             kept += placed
             beam = [*placed, *(cell for _, cell in grown[len(placed) :]), *halves * (depth == 1)]
             if not beam or (depth > 1 and not kept):

@@ -10,7 +10,7 @@ import numpy as np
 from cateformula._regression.standardize import Scaling, robust_scaling
 from cateformula._regression.terms.steps import Steps
 from cateformula._tuning import CLIP, DEGREE, WARP
-from cateformula._utils.counts import Counts, count_rows
+from cateformula._utils.counts import Counts, count_rows, counts_in, per_copy
 from cateformula._utils.linalg import blocks, narrow_blocks
 from cateformula._utils.passes import by_blocks, sum_over_blocks
 from cateformula._utils.types import Floats, Ints
@@ -22,7 +22,7 @@ def _powers(z: Floats, degree: int, warp: float, clip: float) -> Floats:
     """(p, degree + 1, m): the constant, the column, and powers of its bounded warp."""
     squares = z * z
     spread = squares + warp**2
-    table = np.empty((degree + 1, *z.shape)).swapaxes(0, 1)
+    table = np.empty((len(z), degree + 1, z.shape[1]))
     table[:, 0] = 1
     np.clip(z, -clip, clip, out=table[:, 1])
     np.divide(squares, spread, out=table[:, 2])
@@ -54,7 +54,8 @@ class Dictionary:
         def moments(rows: slice) -> tuple[Floats, Floats]:
             table = _powers(scaling.apply(x[rows]), DEGREE, WARP, CLIP)
             weighted = table * (weights[rows] / total)
-            return weighted @ table.transpose(0, 2, 1), weighted[:, 1] @ table[:, 1].T
+            grams = [np.dot(left, right.T) for left, right in zip(weighted, table, strict=True)]
+            return np.array(grams), np.dot(weighted[:, 1], table[:, 1].T)
 
         gram, means = sum_over_blocks(moments, narrow_blocks(n, p * DEGREE))
         shapes = np.tile(np.eye(DEGREE + 1), (p, 1, 1))
@@ -125,26 +126,35 @@ class Dictionary:
             products += (table[:, 1] * scores[rows]) @ table[:, 1].T
         return np.append(self.shapes @ powers[:, :, None], products[_pairs(p)])
 
-    def z_statistics(self, x: Floats, scores: Floats, variances: Floats) -> Floats:
-        """Each term's sum against the rows' scores, over its standard deviation."""
+    def z_statistics(
+        self, x: Floats, scores: Floats, counts: Counts, variances: Floats | None = None
+    ) -> Floats:
+        """Each term's sum against the rows' scores, over its standard deviation.
+
+        The scores' ``variances`` are by default their squares.
+        """
         p = len(self.shapes)
 
         def moments(rows: slice) -> tuple[Floats, ...]:
-            table = self._powers(self.scaling.apply(x[rows]))
-            shapes, z = self.shapes @ table, table[:, 1]
-            weighted = z * variances[rows]
+            table, own = self._powers(self.scaling.apply(x[rows])), scores[rows]
+            spread = (
+                per_copy(own**2, counts_in(counts, rows)) if variances is None else variances[rows]
+            )
+            shapes, z = (self.shapes @ table).reshape(self.n_shapes, -1), table[:, 1].copy()
+            weighted = z * spread
             return (
-                shapes @ scores[rows],
-                np.square(shapes, out=shapes) @ variances[rows],
-                (z * scores[rows]) @ z.T,
-                weighted @ z.T,
-                (weighted * z) @ (z * z).T,
+                np.dot(shapes, own),
+                np.dot(np.square(shapes, out=shapes), spread),
+                np.dot(z * own, z.T),
+                np.dot(weighted, z.T),
+                np.dot(weighted * z, (z * z).T),
+                spread.sum(),
             )
 
-        shape_sums, shape_variances, sums, first_moments, second_moments = sum_over_blocks(
+        shape_sums, shape_variances, sums, first_moments, second_moments, total = sum_over_blocks(
             moments, narrow_blocks(len(x), self.n_shapes)
         )
-        means, total = self.product_means, variances.sum()
+        means = self.product_means
         sums -= means * scores.sum()
         spreads = second_moments - 2 * means * first_moments + means**2 * total
         upper = _pairs(p)

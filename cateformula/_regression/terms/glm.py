@@ -46,7 +46,8 @@ def _loss(family: Family, y: Floats, eta: Floats) -> Floats:
 
 def weighted_gram(design: Floats, weights: Floats) -> Floats:
     return sum_over_blocks(
-        lambda rows: (design[:, rows] * weights[rows]) @ design[:, rows].T, blocks(len(weights))
+        lambda rows: np.dot(design[:, rows] * weights[rows], design[:, rows].T),
+        blocks(len(weights)),
     )
 
 
@@ -98,7 +99,7 @@ def solve(
         def moments(rows: slice) -> tuple[Floats, Floats]:
             values, (score, information) = free(rows), working(family, y[rows], eta[rows])
             weighted = values * (weights[rows] * np.maximum(information, least))
-            return values @ (weights[rows] * score), weighted @ values.T
+            return np.dot(values, weights[rows] * score), np.dot(weighted, values.T)
 
         gradient, gram = sum_over_blocks(moments, blocks(n))
         gradient -= ridge * coefficients

@@ -20,9 +20,10 @@ from cateformula._tuning import (
     TERM_ROUNDS,
 )
 from cateformula._utils.clusters import codes_in, run_starts
+from cateformula._utils.counts import counts_in, per_copy
 from cateformula._utils.fixed_effects import FixedEffects
 from cateformula._utils.linalg import BLOCK_ROWS, blocks
-from cateformula._utils.passes import sum_over_blocks
+from cateformula._utils.passes import by_blocks, for_blocks, sum_over_blocks
 from cateformula._utils.types import Floats, Ints
 
 
@@ -38,17 +39,19 @@ class TermModel:
     def optimism(self, family: Family, data: Regression) -> Floats:
         """How far each row's unit moved the row's linear predictor, to first order."""
         inverse, values = np.linalg.inv(self._fit.hessian), np.empty(len(data.y))
-        scores, information = (data.weights * each for each in working(family, data.y, self.fitted))
-        if data.clusters is None:
-            scores, information = data.per_copy(scores), data.per_copy(information)
-        for rows in data.unit_blocks():
+
+        def write(rows: slice | Ints) -> None:
             design, codes = self._design(rows), codes_in(data.clusters, rows)
-            moves = np.einsum("km,km->m", inverse @ design, _by_unit(design * scores[rows], codes))
-            # A unit's leverage is taken along its own score.
-            curvature, length = _by_unit(
-                np.array([information[rows] * moves, scores[rows]]) * moves, codes
+            weights = per_copy(
+                data.weights[rows], counts_in(data.counts, rows) if codes is None else None
             )
+            scores, information = weights * working(family, data.y[rows], self.fitted[rows])
+            moves = np.einsum("km,km->m", inverse @ design, _by_unit(design * scores, codes))
+            # A unit's leverage is taken along its own score.
+            curvature, length = _by_unit(np.array([information * moves, scores]) * moves, codes)
             values[rows] = moves / (1 - np.minimum(curvature / (length + 1e-300), MOST_LEVERAGE))
+
+        for_blocks(write, data.unit_blocks())
         return values
 
 
@@ -65,6 +68,12 @@ def _kept_if_short(design: Design, n: int) -> Design:
     return stored(whole(design, n)) if n <= BLOCK_ROWS else design
 
 
+def _weighted_working(family: Family, data: Regression, eta: Floats) -> Floats:
+    return by_blocks(
+        lambda rows: data.weights[rows] * working(family, data.y[rows], eta[rows]), 2, len(eta)
+    )
+
+
 def _pick(
     design: Design, fit: GlmFit, trial: Design, data: Regression, scores: Floats,
     information: Floats, prices: Floats, least_inflation: float,
@@ -74,11 +83,15 @@ def _pick(
     def products(rows: slice) -> tuple[Floats, Floats, Floats]:
         tried = trial(rows)
         weighted = tried * information[rows]
-        return design(rows) @ weighted.T, weighted @ tried.T, tried @ scores[rows]
+        return (
+            np.dot(design(rows), weighted.T),
+            np.dot(weighted, tried.T),
+            np.dot(tried, scores[rows]),
+        )
 
     def variances(rows: slice | Ints) -> tuple[Floats, Floats]:
         left = trial(rows) - slopes.T @ design(rows)
-        return data.unit_squares(left * scores[rows], rows), left**2 @ information[rows]
+        return data.unit_squares(left * scores[rows], rows), np.dot(left**2, information[rows])
 
     cross, gram, sums = sum_over_blocks(products, blocks(len(scores)))
     slopes = np.linalg.solve(fit.hessian, cross)
@@ -105,7 +118,7 @@ def _shortlist(
     """The terms worth an exact test, and the chi-square that each must pass."""
     dictionary = held.dictionary
     price = 2 * np.log(dictionary.size)
-    marginal = dictionary.z_statistics(data.x, scores, data.per_copy(scores**2)) ** 2
+    marginal = dictionary.z_statistics(data.x, scores, data.counts) ** 2
     marginal[held.numbers] = 0
     numbers = np.argsort(-marginal, kind="stable")[:TERM_CANDIDATES]
     numbers = numbers[marginal[numbers] > (price + TERM_MARGIN) / 2]
@@ -157,7 +170,7 @@ def select_terms(
         design, fit = start._design, start._fit
     is_complete = not rounds
     for _ in range(rounds):
-        scores, information = (each * data.weights for each in working(family, data.y, fit.eta))
+        scores, information = _weighted_working(family, data, fit.eta)
         candidates, prices = _shortlist(data, terms, scores, information, search)
         picked = np.empty(0, dtype=np.intp)
         if len(candidates):

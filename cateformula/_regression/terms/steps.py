@@ -110,7 +110,7 @@ class Steps:
 
     def columns(self, x: Floats) -> Floats:
         """(k, m), for a block of rows."""
-        by_column = np.ascontiguousarray(x.T)
+        by_column, values = np.ascontiguousarray(x.T), np.empty((0, len(x)))
         for level, (column, start, slope, base) in enumerate(
             zip(*(a.T for a in self._arrays), strict=True)
         ):
