@@ -64,7 +64,7 @@ MIDDLE_PARTS = 8  # the next steps are taken on one row in this many
 # On such data one more index is not fitted unless some start, or some column's product with a
 # shape in the indices, has this much chi-square beyond its charge: less never pays for a link.
 LEAST_PROMISE, PROMISE_WAVES = 20.0, 4
-PLAIN_ROWS = 20_000  # show whatever explains a hundredth of the variance, at a chi-square of 200
+PLAIN_ROWS = 10_000  # show whatever explains a hundredth of the variance, at a chi-square of 100
 SHORTLIST = 7  # columns whose pairs are all tried as starts
 SCREEN_WAVES, SCREEN_RIDGE = 7, 0.5  # the rough link that scores a start
 MOST_OVERLAP = 0.95  # a start with this share inside the held indices is not new

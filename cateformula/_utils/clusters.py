@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cateformula._utils.counts import Counts
-from cateformula._utils.linalg import BLOCK_ROWS, blocks
+from cateformula._utils.linalg import block_rows, blocks
 from cateformula._utils.types import Bools, Floats, Ints
 
 
@@ -34,15 +34,13 @@ def unit_scores(values: Floats, clusters: Ints | None, counts: Counts) -> Floats
     return unit_totals(values, clusters)
 
 
-def unit_blocks(
-    clusters: Ints | None, n_rows: int, size: int = BLOCK_ROWS
-) -> Iterator[slice | Ints]:
+def unit_blocks(clusters: Ints | None, n_rows: int) -> Iterator[slice | Ints]:
     """The rows in blocks of whole clusters, each cluster's rows next to each other."""
     if clusters is None:
-        return blocks(n_rows, size)
+        return blocks(n_rows)
     order = np.argsort(clusters, kind="stable")
     ends = np.cumsum(np.bincount(clusters))[:-1]
-    return filter(len, np.split(order, ends[np.diff(ends // size, prepend=0) > 0]))
+    return filter(len, np.split(order, ends[np.diff(ends // block_rows(n_rows), prepend=0) > 0]))
 
 
 def codes_in(clusters: Ints | None, rows: slice | Ints) -> Ints | None:

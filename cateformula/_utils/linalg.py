@@ -7,20 +7,25 @@ from scipy.linalg import lapack
 
 from cateformula._utils.types import Bools, Floats, Ints
 
-# A block of features stays in the processor's cache, yet each operation on it is long enough that
-# threads seldom wait for the interpreter.
-BLOCK_ROWS = 16_384
-NARROW_VALUES = 2**20
+# Small blocks stay in the processor's cache and the allocator's heap. Large ones make each
+# operation long enough that threads seldom wait for the interpreter, which pays on very long data.
+LEAST_BLOCK_ROWS, BLOCK_ROWS, LEAST_BLOCKS = 8192, 16_384, 32
+NARROW_WIDTH = 32
 SMALL_TRIANGLE = 48  # past this, matrix products invert a triangle faster than LAPACK does
 
 
-def blocks(n_rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+def block_rows(n_rows: int) -> int:
+    return BLOCK_ROWS if n_rows >= LEAST_BLOCKS * BLOCK_ROWS else LEAST_BLOCK_ROWS
+
+
+def blocks(n_rows: int, size: int | None = None) -> Iterator[slice]:
+    size = size or block_rows(n_rows)
     return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
 
 
 def narrow_blocks(n_rows: int, width: int) -> Iterator[slice]:
     """For passes that do little with each of many values in a row, and so wait on memory."""
-    return blocks(n_rows, min(max(NARROW_VALUES // max(width, 1), 256), BLOCK_ROWS))
+    return blocks(n_rows, max(block_rows(n_rows) * NARROW_WIDTH // max(width, NARROW_WIDTH), 256))
 
 
 def take_rows(x: Floats, rows: Ints | Bools) -> Floats:

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-import joblib
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
@@ -102,6 +101,8 @@ def run_tasks(
     label: str = "",
 ) -> list[Result]:
     """Results in the order of the tasks. ``n_jobs=None`` defers to ``joblib.parallel_config``."""
+    import joblib  # slow to import, and a plain fit has no use for it
+
     try:
         parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # this backend gives its results only at the end

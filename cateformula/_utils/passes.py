@@ -16,10 +16,9 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
 
-from cateformula._utils.linalg import BLOCK_ROWS, blocks
+from cateformula._utils.linalg import BLOCK_ROWS, block_rows, blocks
 from cateformula._utils.parallel import limit_blas, one_blas_thread
 from cateformula._utils.progress import Progress
 from cateformula._utils.types import Floats
@@ -39,15 +38,23 @@ class _Work:
 _work: ContextVar[_Work | None] = ContextVar("work", default=None)
 
 
+def _count_threads(n_jobs: int) -> int:
+    if n_jobs > 0:
+        return n_jobs
+    from joblib import cpu_count
+
+    # Not joblib's effective count, which describes whichever cluster is configured for the refits.
+    return max(cpu_count() + 1 + n_jobs, 1)
+
+
 @contextmanager
 def fitting(n_rows: int, n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     """Within this, passes use ``n_jobs`` threads and move one bar. An inner call adds nothing."""
     if _work.get() is not None:
         yield
         return
-    # Not joblib's own count, which describes whichever cluster is configured for the refits.
-    threads = max(joblib.cpu_count() + 1 + n_jobs, 1) if n_jobs and n_jobs < 0 else n_jobs or 1
-    with one_blas_thread(), Progress.shown(max(n_rows / BLOCK_ROWS, 1), progress) as bar:
+    threads = _count_threads(n_jobs or 1)
+    with one_blas_thread(), Progress.shown(max(n_rows / block_rows(n_rows), 1), progress) as bar:
         pool = ThreadPoolExecutor(threads, "cateformula", limit_blas)
         token = _work.set(work := _Work(pool, threads if n_rows > BLOCK_ROWS else 1, bar))
         try:

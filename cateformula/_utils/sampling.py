@@ -10,7 +10,6 @@ import numpy as np
 from cateformula._utils import clusters as by_cluster
 from cateformula._utils import counts as by_count
 from cateformula._utils.counts import Counts
-from cateformula._utils.linalg import BLOCK_ROWS
 from cateformula._utils.ranks import weighted_quantiles
 from cateformula._utils.types import Bools, Floats, Ints
 
@@ -73,9 +72,9 @@ class Sampling:
         """With a mean of 1 over the copies."""
         return by_count.normalized(weights, self.counts)
 
-    def unit_blocks(self, size: int = BLOCK_ROWS) -> Iterator[slice | Ints]:
+    def unit_blocks(self) -> Iterator[slice | Ints]:
         """The rows in blocks of whole units."""
-        return by_cluster.unit_blocks(self.clusters, len(self.weights), size)
+        return by_cluster.unit_blocks(self.clusters, len(self.weights))
 
     def unit_scores(self, values: Floats) -> Floats:
         """From (n,) or (n, k) scores, rows whose squares and products sum to the units'."""

@@ -7,9 +7,9 @@ a scarce arm, in wide data, and in small samples of a sum of curves.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
-import scipy
 
 from cateformula._data.sample import Sample
 from cateformula._regression.base import Regression
@@ -55,7 +55,9 @@ class PooledModel:
             ridge = _best_ridge(gram, lines @ scores, float(scores @ left), sample.n_units)
             if last / 2 <= ridge <= 2 * last:
                 break
-            model = select_terms("gaussian", data, terms, given, precision=ridge, cells=True)
+            model = select_terms(
+                "gaussian", data, terms, given, precision=ridge, cells=np.isinf(last)
+            )
             slopes = model.given[1 + len(arms) :]
             terms, last, left = model.added.terms, ridge, data.y - model.fitted + slopes @ lines
         fitted = slopes @ lines + model.added.predict(x)
@@ -72,6 +74,19 @@ class PooledModel:
         return means
 
 
+def _best_shares(products: Floats) -> Floats:
+    """Those that sum to 1 and minimise s' products s. Each choice of the ones in use is tried."""
+    size = len(products)
+    products = products / (products.trace() or 1) + 1e-12 * np.eye(size)
+    found = []
+    for used in map(np.flatnonzero, list(product([False, True], repeat=size))[1:]):
+        shares = np.zeros(size)
+        shares[used] = np.linalg.solve(products[used][:, used], np.ones(len(used)))
+        if (shares >= 0).all():
+            found.append(shares / shares.sum())
+    return min(found, key=lambda shares: shares @ products @ shares)
+
+
 def stacked(sample: Sample, means: Floats, pooled: Floats) -> Floats:
     """Each arm's means, mixed with the other arms' and the pooled ones, each less a constant.
 
@@ -85,10 +100,5 @@ def stacked(sample: Sample, means: Floats, pooled: Floats) -> Floats:
         gaps = np.array([others @ means / others.sum(), pooled]) - means[arm]
         gaps -= (gaps @ weights / sizes[arm])[:, None]
         errors = sample.outcome - means[arm] - np.insert(gaps, 0, 0, axis=0)
-        products = weighted_gram(errors, weights)
-        values, vectors = np.linalg.eigh(products / (products.trace() or 1))
-        # Least squares with a row of ones for their sum is proportional to that on the simplex.
-        root = (vectors * np.sqrt(np.maximum(values, 0) + 1e-12)).T
-        shares = scipy.optimize.nnls(np.vstack([root, np.ones(3)]), np.array([0, 0, 0, 1.0]))[0]
-        mixed[arm] += shares[1:] @ gaps / shares.sum()
+        mixed[arm] += _best_shares(weighted_gram(errors, weights))[1:] @ gaps
     return mixed
