@@ -1,14 +1,18 @@
 """Conditional average treatment effects from a formula, by double dimension reduction."""
 
-from importlib.metadata import version as _version
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from cateformula import datasets, exceptions
-from cateformula._model.cate import CATE, CATEResults, cate
-from cateformula._model.index_regression import index_regression
-from cateformula._model.panel import DiDResults, cate_did
-from cateformula._model.several import ArmsResults, DoseResults, cate_arms, cate_dose
-from cateformula._results.comparison import table
-from cateformula._results.index_results import IndexResults
+if _TYPE_CHECKING:
+    from cateformula import datasets, exceptions
+    from cateformula._model.cate import CATE, CATEResults, cate
+    from cateformula._model.index_regression import index_regression
+    from cateformula._model.panel import DiDResults, cate_did
+    from cateformula._model.several import ArmsResults, DoseResults, cate_arms, cate_dose
+    from cateformula._results.comparison import table
+    from cateformula._results.index_results import IndexResults
+
+    __version__: str
 
 __all__ = [
     "CATE",
@@ -26,8 +30,32 @@ __all__ = [
     "index_regression",
     "table",
 ]
-__version__ = _version("cateformula")
 
-# A pickle names its class by module, and the private modules are free to move.
-CATEResults.__module__ = IndexResults.__module__ = __name__
-ArmsResults.__module__ = DoseResults.__module__ = DiDResults.__module__ = __name__
+# Each is loaded when it is first used, so that a script waits only for what it needs.
+_HOMES = {
+    "_model.cate": ("CATE", "CATEResults", "cate"),
+    "_model.index_regression": ("index_regression",),
+    "_model.panel": ("DiDResults", "cate_did"),
+    "_model.several": ("ArmsResults", "DoseResults", "cate_arms", "cate_dose"),
+    "_results.comparison": ("table",),
+    "_results.index_results": ("IndexResults",),
+}
+
+
+def _load(name: str) -> object:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version(__name__)
+    if name in ("datasets", "exceptions"):
+        return _import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})
+
+
+if not _TYPE_CHECKING:  # a type checker would then accept any name
+    __getattr__ = _load

@@ -296,3 +296,6 @@ def cate(
     if known is not None:
         options["propensity"] = known
     return model.fit(**options)
+
+
+CATEResults.__module__ = "cateformula"  # which its pickles name, since this module is free to move

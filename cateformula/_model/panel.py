@@ -154,3 +154,6 @@ def cate_did(
         results = DiDResults(plan.data, shared, plan.anchors, (), n_jobs, progress)
         results._warn()
     return results
+
+
+DiDResults.__module__ = "cateformula"  # which its pickles name, since this module is free to move

@@ -293,3 +293,9 @@ def cate_dose(
     """
     eval_env = capture_environment(eval_env, 1)
     return _family(DoseResults, cate_dose, locals(), read_dose, _REASONS | _DOSE_REASONS)
+
+
+ArmsResults.__module__ = "cateformula"  # which its pickles name, since this module is free to move
+
+
+DoseResults.__module__ = "cateformula"  # which its pickles name, since this module is free to move

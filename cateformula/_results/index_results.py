@@ -179,3 +179,6 @@ class IndexResults(IndexCoefficients):
 
     def __repr__(self) -> str:
         return f"<IndexResults: {self._outcome_name}, {self.nobs:,} rows, dimension {self.dim}>"
+
+
+IndexResults.__module__ = "cateformula"  # which its pickles name, since this module is free to move
