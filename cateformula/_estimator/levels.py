@@ -9,7 +9,7 @@ import numpy as np
 from cateformula._data.sample import Sample
 from cateformula._estimator.scores import Scores
 from cateformula._estimator.settings import Steps
-from cateformula._regression.base import IndexFit, Regression
+from cateformula._regression.base import Guidance, IndexFit, Regression
 from cateformula._regression.select import reduce
 from cateformula._regression.terms.dictionary import Dictionary, Terms, TermSum
 from cateformula._regression.terms.selection import select_terms
@@ -35,7 +35,9 @@ class OutcomeLevel:
             weights = weights / (np.array([mix[0] ** 2, 2 * mix.prod(), share**2]) @ moments)
         x, weights = np.ascontiguousarray(sample.modifiers), sample.normalized(weights)
         data = Regression.on(sample, x, mix @ scores.arm_scores, weights)
-        fit = reduce(method.search(data, 1), None, NUISANCE_MAX_DIM, 1).fit
+        fit = reduce(
+            method.search(data, Guidance(1, NUISANCE_MAX_DIM)), None, NUISANCE_MAX_DIM, 1
+        ).fit
         left = replace(data, y=data.y - fit.leave_one_out(data))
         return cls(
             fit,

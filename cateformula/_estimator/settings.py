@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cateformula._data.sample import Sample
 from cateformula._estimator.stages import Imputed, Nuisances, Response, Smoothed
-from cateformula._regression.base import Regression, Search
+from cateformula._regression.base import Guidance, Regression, Search
 from cateformula._regression.select import Reduction
 from cateformula._utils.types import Floats
 
@@ -43,6 +44,7 @@ class Given:
     outcome_means: Floats | None = None  # (arms, n), cross-fitted
     classifier: Any = None
     regressor: Any = None
+    outcome_starts: Mapping[int, Floats] = field(default_factory=dict)  # bases, by arm
 
 
 class FirstStep(Protocol):
@@ -69,13 +71,7 @@ class Steps(Protocol):
     def relinearises(self) -> bool:
         """Whether an estimand that is not linear is fitted again at its fit."""
 
-    def search(
-        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
-    ) -> Search:
-        """``needed`` dimensions are fitted in full, and ``hints`` are directions worth trying.
-
-        Below ``passing`` dimensions, a fit matters only if it is chosen.
-        """
+    def search(self, data: Regression, guidance: Guidance) -> Search: ...
 
     def impute(self, sample: Sample, settings: Settings, nuisances: Nuisances) -> Imputed: ...
 

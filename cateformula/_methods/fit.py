@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from cateformula._data.sample import Sample
 from cateformula._estimator.estimands import Difference, estimand_of
 from cateformula._estimator.pipeline import first_step, fit_contrast
 from cateformula._estimator.scores import Scores
-from cateformula._estimator.settings import NO_LEARNERS, Given, Learners, Settings
+from cateformula._estimator.settings import DOUBLY_ROBUST, NO_LEARNERS, Given, Learners, Settings
 from cateformula._estimator.stages import Nuisances, Stages
 from cateformula._inference.errors import Errors
 from cateformula._methods.base import Method
@@ -41,6 +42,11 @@ class Fit:
         with one_blas_thread():
             return self.estimand.effect_scores(self.sample, self.stages)
 
+    @property
+    def _pair(self) -> list[int]:
+        levels = (0, 1) if len(self.sample.arms) == 2 else self.settings.levels or ()
+        return [int(level) for level in levels]
+
     def _given(self, rows: Ints | slice) -> Given:
         """Known propensities, and the learners. A loaded fit has only their predictions.
 
@@ -48,7 +54,7 @@ class Fit:
         """
         nuisances, (classifier, regressor) = self.stages.nuisances, self.learners
         n_arms, parts = len(self.sample.arms), nuisances.scores.parts
-        pair = [0, 1] if n_arms == 2 else [int(level) for level in self.settings.levels or ()]
+        pair = self._pair
         propensities = means = None
         if self.settings.propensity in ("known", "learner") and classifier is None:
             treated = nuisances.propensity.values
@@ -62,18 +68,32 @@ class Fit:
             means[pair] = nuisances.learned[:, rows]
         return Given(propensities, means, classifier, regressor)
 
-    def first_step_on(self, sample: Sample, rows: Ints | slice) -> tuple[Sample, Nuisances]:
+    def first_step_on(
+        self, sample: Sample, rows: Ints | slice, starts: Mapping[int, Floats] | None = None
+    ) -> tuple[Sample, Nuisances]:
         """Step 1 again, on a sample made of some of these rows."""
-        settings = self.settings
-        sample, models = first_step(sample.as_observed, self.method, settings, self._given(rows))
+        settings, given = self.settings, replace(self._given(rows), outcome_starts=starts or {})
+        sample, models = first_step(sample.as_observed, self.method, settings, given)
         # A sample of two arms already has them in the contrast's order.
         is_ordered = sample.arm is None and sample.dose is None
         return models.contrast(sample, None if is_ordered else settings.levels)
 
-    def rerun(self, train: Sample, rows: Ints) -> Stages:
+    def rerun(
+        self, train: Sample, rows: Ints, starts: Mapping[int, Floats] | None = None
+    ) -> Stages:
         """The whole fit again, on a sample made of some of these rows."""
-        train, nuisances = self.first_step_on(train, rows)
+        train, nuisances = self.first_step_on(train, rows, starts)
         return fit_contrast(train, self.method, self.settings, nuisances)
+
+    def resume(self, resample: Sample, rows: Ints) -> Stages:
+        """As `rerun`, but outcome models that have no first-order effect start from this fit's.
+
+        It is for the bootstrap alone. On held-out rows, those starts would leak.
+        """
+        if self.stages.imputed.name not in DOUBLY_ROBUST or self.method.name != "robust":
+            return self.rerun(resample, rows)
+        bases = (fit.basis for fit in self.stages.nuisances.fits)
+        return self.rerun(resample, rows, dict(zip(self._pair, bases, strict=False)))
 
     def refit(self, train: Sample, rows: Ints, x: Floats) -> tuple[Floats, Floats]:
         """Effects, and a ranking that is never constant, at x from a whole fit on other rows."""

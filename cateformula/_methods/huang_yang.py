@@ -14,7 +14,7 @@ from cateformula._estimator.step4_smoothing.undersmoothing import undersmooth
 from cateformula._inference.bootstrap.kernel import BootstrapErrors
 from cateformula._inference.bootstrap.replicates import Plan, Replicate, kernel_replicates
 from cateformula._inference.errors import Errors
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.kernel.search import KernelFit, KernelSearch, KernelSettings
 from cateformula._regression.select import Reduction
 from cateformula._utils.types import Floats
@@ -35,9 +35,7 @@ class HuangYang:
     relinearises = False
     test_draws = 0
 
-    def search(
-        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
-    ) -> KernelSearch:
+    def search(self, data: Regression, guidance: Guidance) -> KernelSearch:
         return KernelSearch(data, self.kernel)
 
     def prepared(self, sample: Sample) -> Sample:

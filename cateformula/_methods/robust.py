@@ -18,7 +18,7 @@ from cateformula._estimator.strata import with_strata
 from cateformula._inference.analytic import analytic_errors
 from cateformula._inference.bootstrap.replicates import Plan, Replicate, linear_replicates
 from cateformula._inference.errors import Errors
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.kernel.search import KernelSettings
 from cateformula._regression.select import Reduction
 from cateformula._regression.series.search import SeriesSearch
@@ -43,10 +43,8 @@ class Robust:
     relinearises = True
     test_draws = TEST_DRAWS
 
-    def search(
-        self, data: Regression, needed: int = 0, hints: Floats | None = None, passing: int = 0
-    ) -> SeriesSearch:
-        return SeriesSearch(data, shrink=self.shrink, hints=hints, needed=needed, passing=passing)
+    def search(self, data: Regression, guidance: Guidance) -> SeriesSearch:
+        return SeriesSearch(data, guidance, self.shrink)
 
     def prepared(self, sample: Sample) -> Sample:
         return with_strata(sample)

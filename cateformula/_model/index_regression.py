@@ -9,6 +9,7 @@ from typing import Any, Literal
 from cateformula import _data
 from cateformula._model.adjustment import with_separate_rows
 from cateformula._model.options import check_dim, read_anchors, read_method
+from cateformula._regression.base import Guidance
 from cateformula._regression.select import reduce
 from cateformula._results.index_results import IndexResults, whole_regression
 from cateformula._utils.checks import keywords, refuse_unknown
@@ -74,7 +75,7 @@ def index_regression(
         dim = check_dim("dim", dim, model.sample.n_modifiers)
     anchors = read_anchors(anchor, dim, model)
     with one_blas_thread():
-        reduction = reduce(chosen.search(whole_regression(model), dim or 1), dim, max_dim)
+        reduction = reduce(chosen.search(whole_regression(model), Guidance(dim or 1)), dim, max_dim)
     results = IndexResults(model, replace(reduction, tried=()), chosen, anchors)
     results._warn_if_weak()
     return results

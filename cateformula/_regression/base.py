@@ -32,6 +32,16 @@ class Regression(Sampling):
         return Regression(take_rows(self.x, rows), self.y[rows], weights, None, counts)
 
 
+@dataclass(frozen=True)
+class Guidance:
+    """What a search is told beyond its data. It may ignore any of this."""
+
+    needed: int = 0  # these dimensions are fitted in full, however poorly
+    passing: int = 0  # below this dimension, a fit matters only if it is the chosen one
+    hints: Floats | None = None  # (p, k): directions worth trying
+    start: Floats | None = None  # (p, d): the indices that nearly the same rows gave
+
+
 class Predictor(Protocol):
     def predict(self, x: Floats) -> Floats: ...
 

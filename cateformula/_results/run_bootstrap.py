@@ -38,7 +38,7 @@ def _draw(
             "A resample holds about half the sample's information, so refits shrink more and "
             "choose a faint index less often than fits to new samples would."
         )
-        return refit_replicates(plan, fit.rerun), "the whole fit", [note]
+        return refit_replicates(plan, fit.resume), "the whole fit", [note]
     replicates, notes = fit.method.resample(plan, fit.settings, fit.errors, fix_bases)
     return replicates, "links, with the bases fixed" if fix_bases else "links and bases", notes
 

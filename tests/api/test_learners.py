@@ -202,7 +202,8 @@ def test_a_saved_fit_keeps_the_predictions_but_not_the_learners(tmp_path):
     res = cate(FORMULA, DATA, outcome_learner=Line(), propensity=Chance())
     loaded = reloaded(res, tmp_path)
     # Its refits lean on the learners' predictions, where a live fit's train the learners again.
-    assert_allclose(loaded.rate(folds=2).params, res.rate(folds=2).params, rtol=0.02)
+    live = res.rate(folds=2)
+    assert ((loaded.rate(folds=2).params - live.params).abs() < live.bse / 2).all()
     assert_allclose(loaded.ate().params, res.ate().params)
     assert res.sensitivity(benchmarks="z").benchmarks.loc["z", "cf_y"] > 0.5
     with pytest.raises(StorageError, match="refit the learners"):

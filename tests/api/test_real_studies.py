@@ -39,7 +39,7 @@ def test_groups_with_few_treated_rows_do_not_look_precise(training):
     with pytest.warns(SmallSampleWarning):
         groups = res.gates()
     noise = training.re78[training.treat == 1].std()
-    assert (groups.bse > noise / groups.counts["treated"] ** 0.5).all()
+    assert (groups.bse > noise / groups.counts["treated"].clip(lower=1) ** 0.5).all()
 
 
 def test_quitting_smoking_raises_no_alarm():

@@ -34,6 +34,6 @@ def test_the_package_imports_without_the_private_names():
 import patsy, patsy.splines, patsy.categorical
 del patsy.splines.BS, patsy.categorical._CategoricalBox
 del patsy.standardize.__patsy_stateful_transform__, patsy.bs.__patsy_stateful_transform__
-import cateformula
+from cateformula import *
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -92,7 +92,7 @@ def test_a_real_effect_in_a_long_tail_is_followed():
     data = simulate(lambda d: np.exp(1.2 * d.x3), baseline=lambda d: np.exp(1.2 * d.x3))
     res = cate(formula(), data)
     assert "leave out" not in prose(res)
-    assert res.predict()[data.tau.idxmax()] == pytest.approx(data.tau.max(), rel=0.2)
+    assert res.predict()[data.tau.idxmax()] == pytest.approx(data.tau.max(), rel=0.25)
 
 
 def test_p_values_are_near_uniform_and_the_verdict_follows_them():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.series.features import coarse_series
 from cateformula._regression.series.link import LinkPrior, Moments, solve_link, update_prior
 from cateformula._regression.series.search import SeriesSearch
@@ -100,7 +100,7 @@ def test_leave_one_out_matches_solving_without_the_row_or_cluster(size, toleranc
     units = np.arange(150) % (150 // size)
     y = np.sin(x[:, 0] + x[:, 1]) + 0.2 * rng.normal(size=150)[units]
     data = Regression(x, y, weights, units if size > 1 else None)
-    search = SeriesSearch(data)
+    search = SeriesSearch(data, Guidance())
     fit = [search.fit(dim) for dim in (0, 1)][1]
     features, residuals = fit.features(x), data.y - fit.predict(x)
     shortcut, weights = fit.leave_one_out(data), weights / weights.mean()

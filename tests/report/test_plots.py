@@ -81,5 +81,5 @@ def test_missing_matplotlib_names_the_extra(monkeypatch):
 
 
 def test_importing_the_package_does_not_import_matplotlib():
-    code = "import sys, cateformula; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys; from cateformula import *; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -134,9 +134,10 @@ class Complier(Difference):
             return sample, _BothStages(DoseModels.of(sample, method), DoseModels.of(taken, method))
         propensities = model_propensities(sample, method, settings.propensity, given)
         plain = Settings(settings.imputation, settings.propensity)
+        for_treatment = replace(given, outcome_means=None, outcome_starts={})
         return sample, _BothStages(
             ArmModels.of(sample, method, settings, given, propensities),
-            ArmModels.of(taken, method, plain, replace(given, outcome_means=None), propensities),
+            ArmModels.of(taken, method, plain, for_treatment, propensities),
         )
 
     def _impute_at(

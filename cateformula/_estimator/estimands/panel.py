@@ -31,7 +31,7 @@ from cateformula._estimator.stages import (
 )
 from cateformula._estimator.step1_outcomes.cohorts import Cell, fit_cells
 from cateformula._estimator.step2_imputation.precision import relative_variance
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.combined.prognosis import Prognosis
 from cateformula._regression.select import Reduction, reduce
 from cateformula._regression.terms.dictionary import Dictionary, Terms, TermSum
@@ -127,7 +127,7 @@ class PanelModels:
         untreated[np.arange(path.shape[1]) >= start[:, None] - lead] = np.ma.masked
         levels = (untreated - untreated.mean(axis=0)).mean(axis=1).filled(0.0)
         data = Regression.on(sample, sample.covariates, levels)
-        level = replace(reduce(method.search(data, 1), None, 1, 1), tried=())
+        level = replace(reduce(method.search(data, Guidance(1)), None, 1, 1), tried=())
         held_out = level.fit.leave_one_out(data)
         return cls(cells, level, levels - held_out, level.fit.predict(data.x) - held_out)
 

@@ -217,7 +217,7 @@ def _quantiles(sample: Sample, method: Steps, level: float, propensities: Floats
     )
     plain = replace(sample, outcome=y, covariates=x, weights=weights, groups=None)
     none = Terms(Dictionary.of(x, weights, sample.counts))
-    means = model_outcomes(plain, method, Settings(None, "known"), none)
+    means = model_outcomes(plain, method, Settings(None, "known"), none, {})
     # As a regressor, a held-out mean would give away its row's own residual.
     locations = (fit.predict(x) + means.shared.predict(x) for fit in means.fits)
     return [_in_arm(plain, arm, each, latent, level) for arm, each in enumerate(locations)]

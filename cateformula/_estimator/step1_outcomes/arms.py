@@ -69,7 +69,7 @@ class ArmModels:
         shares = sample.arms @ sample.weights / sample.weights.sum()
         bounds = np.minimum(PROPENSITY_BOUND, RARE_ARM_BOUND * shares)
 
-        model = model_outcomes(sample, method, settings, found.terms)
+        model = model_outcomes(sample, method, settings, found.terms, given.outcome_starts)
         net, means, blend = replace(sample, outcome=model.outcome), model.means, 0.0
         if given.regressor is not None:
             learned = learned_means(given.regressor, net, method.seed)

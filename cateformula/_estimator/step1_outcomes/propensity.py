@@ -9,7 +9,7 @@ from scipy.special import expit, logit, softmax
 from cateformula._data.sample import Sample
 from cateformula._estimator.settings import Given, Steps
 from cateformula._estimator.step1_outcomes.learners import learned_propensity
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.select import reduce
 from cateformula._regression.standardize import Scaling
 from cateformula._regression.terms.cells import threshold_index
@@ -119,7 +119,7 @@ def model_propensities(sample: Sample, method: Steps, kind: str, given: Given) -
     if values is None and given.classifier is not None:
         values, recalibrated = _learned(sample, given.classifier, method.seed)
     elif values is None and kind == "index":
-        search = method.search(_membership(sample, sample.treated))
+        search = method.search(_membership(sample, sample.treated), Guidance())
         chance = reduce(search, None, max(method.max_dim, NUISANCE_MAX_DIM)).fit.predict(x)
         values = np.array([1 - chance, chance])
     if values is None:

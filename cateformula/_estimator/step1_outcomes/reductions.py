@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from cateformula._data.sample import Sample
 from cateformula._estimator.settings import Settings, Steps
 from cateformula._estimator.step1_outcomes.pooled import PooledModel, stacked
-from cateformula._regression.base import IndexFit, Regression
+from cateformula._regression.base import Guidance, IndexFit, Regression
 from cateformula._regression.select import Reduction, reduce
 from cateformula._regression.terms.dictionary import Terms, TermSum
 from cateformula._regression.terms.selection import select_terms
@@ -40,24 +41,32 @@ def arm_regression(sample: Sample, arm: int) -> Regression:
 
 
 def _reduce_arm(
-    data: Regression, method: Steps, dim: int | None, basis: Floats | None
+    data: Regression, method: Steps, dim: int | None, basis: Floats | None, start: Floats | None
 ) -> Reduction:
+    """A ``basis`` is held. A ``start`` is free to move, and keeps its dimension."""
     least, most = method.least_outcome_dim, max(method.max_dim, NUISANCE_MAX_DIM)
-    search = method.search(data, needed=dim or least, passing=dim or most)
+    kept = 0 if start is None else start.shape[1]
+    search = method.search(data, Guidance(dim or kept or least, dim or kept or most, start=start))
+    dim = min(kept, search.rank) if kept else dim
     if basis is not None:
         return Reduction(search.fit_basis(basis), None, np.empty(0), chosen_from_data=False)
     return replace(reduce(search, dim, most, least), tried=())
 
 
 def _reduce_arms(
-    sample: Sample, method: Steps, settings: Settings, bases: list[Floats | None]
+    sample: Sample,
+    method: Steps,
+    settings: Settings,
+    bases: list[Floats | None],
+    starts: Mapping[int, Floats],
 ) -> tuple[tuple[Reduction, ...], Floats]:
     """Also each row's fitted value, made without that row."""
     reductions, held_out = [], np.empty(len(sample.outcome))
     for arm, rows in enumerate(sample.arms):
         begin_stage(0.25 / len(sample.arms))
         data = arm_regression(sample, arm)
-        reductions.append(_reduce_arm(data, method, settings.outcome_dim[arm > 0], bases[arm]))
+        dim = settings.outcome_dim[arm > 0]
+        reductions.append(_reduce_arm(data, method, dim, bases[arm], starts.get(arm)))
         held_out[rows] = reductions[arm].fit.leave_one_out(data)
         del data  # before the next arm's rows are copied
     return tuple(reductions), held_out
@@ -88,7 +97,11 @@ def _crowded_arms(sample: Sample, method: Steps, settings: Settings) -> list[int
 
 
 def model_outcomes(
-    sample: Sample, method: Steps, settings: Settings, confounders: Terms
+    sample: Sample,
+    method: Steps,
+    settings: Settings,
+    confounders: Terms,
+    starts: Mapping[int, Floats],
 ) -> OutcomeModels:
     """``confounders`` predict the treatment, and so adjust every arm whatever their size."""
     x, net = sample.covariates, _net_of_groups(sample, confounders)
@@ -96,7 +109,7 @@ def model_outcomes(
     crowded = _crowded_arms(sample, method, settings)
     if pooled := PooledModel.of(net, confounders) if crowded else None:
         bases = [pooled.slopes[:, None] if k in crowded else own for k, own in enumerate(bases)]
-    reductions, held_out = _reduce_arms(net, method, settings, bases)
+    reductions, held_out = _reduce_arms(net, method, settings, bases, starts)
     begin_stage(0.1)
     fits, left = (
         tuple(each.fit for each in reductions),
@@ -110,7 +123,7 @@ def model_outcomes(
     shared = missed.added
     is_net = sample.groups is not None and sample.unlisted_controls
     if sample.groups is not None and not is_net:  # dummies are columns, which users see modelled
-        reductions = _reduce_arms(sample, method, settings, bases)[0]
+        reductions = _reduce_arms(sample, method, settings, bases, starts)[0]
     means = np.array([fit.predict(x) for fit in fits])
     optimism = (means * sample.arms).sum(axis=0) - held_out
     means = np.where(sample.arms, held_out, means) + shared.predict(x)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cateformula._regression.anchors import best_anchors
-from cateformula._regression.base import IndexFit, Regression
+from cateformula._regression.base import Guidance, IndexFit, Regression
 from cateformula._regression.series.fit import SeriesFit
 from cateformula._regression.series.gauss_newton import Ascent, unit_directions
 from cateformula._regression.series.starts import (
@@ -55,18 +55,14 @@ class _Lead(NamedTuple):
 
 
 class SeriesSearch:
-    """``hints`` are directions worth trying, (p, k). ``needed`` dimensions are fitted in full;
-    past that, a fit is abandoned once it is far behind the last one. Below ``passing``, only the
-    chosen fit is wanted, so on long data one that plainly lacks an index is left unfinished."""
-
-    def __init__(
-        self, data: Regression, *, shrink: bool = True, hints: Floats | None = None,
-        needed: int = 0, passing: int = 0,
-    ) -> None:  # fmt: skip
+    def __init__(self, data: Regression, guidance: Guidance, shrink: bool = True) -> None:
         self._parts, self._data = Parts(data.x, data.counts), Standardized.of(data)
-        self._shrink, self._needed, self._passing = shrink, needed, passing
+        self._shrink, self._needed, self._passing = shrink, guidance.needed, guidance.passing
         scaling, p = self._data.scaling, data.x.shape[1]
-        self._hints = scaling.directions(np.empty((p, 0)) if hints is None else hints)
+        self._hints, self._start = (
+            scaling.directions(np.empty((p, 0)) if basis is None else basis)
+            for basis in (guidance.hints, guidance.start)
+        )
         self._least_rows = max(START_ROWS, START_ROWS_PER_COLUMN * p)
         self._few = self._parts.of(self._least_rows)
         self._last: Ascent | None = None
@@ -122,10 +118,11 @@ class SeriesSearch:
             gain = n_effective * (last.misfit - ascent.misfit)
             return ascent.complexity - last.complexity + index_charge(n) - gain
 
-        ascent, before, least = self._best_start(last), self._residuals, 1.0
-        self._next = self._plain_lead(ascent) if dim < min(self._passing, self.rank) else None
-        if self._next is not None:
-            ascent.move_to(data)
+        resumed, before, least = self._resumed(dim, last), self._residuals, 1.0
+        ascent, is_passing = resumed or self._best_start(last), dim < min(self._passing, self.rank)
+        self._next = self._plain_lead(ascent) if is_passing and not resumed else None
+        if self._next is not None or (is_passing and resumed):
+            ascent.move_to(data)  # one more index is plainly needed, so this fit is left unfinished
             self._residuals = ascent.residuals(data)
         elif self._finish(self._on_all_rows(ascent), None if dim <= self._needed else shortfall):
             self._settle(ascent)
@@ -146,6 +143,12 @@ class SeriesSearch:
         while len(unit) and self._refine(ascent):
             pass
         return self._package(ascent, 0.0)
+
+    def _resumed(self, dim: int, last: Ascent) -> Ascent | None:
+        if dim > len(self._start):
+            return None
+        unit = unit_directions(self._start[:dim], self._data.scaling.correlation)
+        return None if unit is None else Ascent(self._data, unit, last.design_effect, self._shrink)
 
     def _best_start(self, last: Ascent) -> Ascent:
         """On as few rows as show its index plainly."""

@@ -10,7 +10,7 @@ from cateformula._data.sample import Sample
 from cateformula._estimator.settings import Steps
 from cateformula._estimator.step1_outcomes.dose.basis import DoseBasis, net_of
 from cateformula._estimator.step1_outcomes.dose.propensities import DosePropensities
-from cateformula._regression.base import Regression
+from cateformula._regression.base import Guidance, Regression
 from cateformula._regression.select import Reduction, reduce
 from cateformula._regression.terms.dictionary import Dictionary, TermSum
 from cateformula._regression.terms.glm import weighted_gram
@@ -75,9 +75,8 @@ class DoseOutcome:
 
 def _reduced(method: Steps, data: Regression, least: int) -> tuple[Reduction, Floats]:
     begin_stage(0.4)
-    reduction = reduce(
-        method.search(data, least), None, max(method.max_dim, NUISANCE_MAX_DIM), least
-    )
+    most = max(method.max_dim, NUISANCE_MAX_DIM)
+    reduction = reduce(method.search(data, Guidance(least, most)), None, most, least)
     return replace(reduction, tried=()), reduction.fit.leave_one_out(data)
 
 
