@@ -15,6 +15,7 @@ from cateformula._regression.series.starts import (
     find_directions,
     interaction_strength,
     orthogonal_parts,
+    screen,
 )
 from cateformula._regression.standardize import Standardized
 from cateformula._tuning import (
@@ -77,8 +78,11 @@ class SeriesSearch:
         part = self._data.take(*self._few)
         residuals = last.residuals(part)
         found, share = find_directions(part, residuals, last.directions, self._hints, None)
-        signal = share * part.n_rows / last.design_effect - np.count_nonzero(found[0])
-        return _Lead(found, share, True) if signal > START_SIGNAL else None
+        if share * part.n_rows / last.design_effect - np.count_nonzero(found[0]) < START_SIGNAL:
+            return None
+        # One outlier can be all that so few rows show.
+        overall = screen(self._data, last.residuals(self._data), last.directions, found[:1])[0]
+        return _Lead(found, share, True) if overall > share / 2 else None
 
     def _lead(self, last: Ascent) -> _Lead:
         self._next = self._next or self._plain_lead(last)
