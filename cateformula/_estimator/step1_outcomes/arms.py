@@ -124,7 +124,7 @@ class ArmModels:
             scores.absorbed(),
             scores.net_of_groups(),
             self.reduced_outcome,
-            self.optimism * scores.arms.any(axis=0),
+            self.optimism if len(self.means) == 2 else self.optimism * scores.arms.any(axis=0),
             self.means[pair] if self.is_learned else None,
             self.default_share,
             self.is_misfitted and not self.is_learned,

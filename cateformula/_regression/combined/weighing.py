@@ -71,7 +71,7 @@ def _evidence(
     n, information, ss = data.n_rows, gram.diagonal(), robust.diagonal()
     slopes = total / (information + 1e-300)
     unexplained = np.clip(1 - slopes * (2 * si - slopes * ii) / (ss + 1e-300), 1e-6, 1 - 1e-9)
-    noise = max(data.mean(errors**2), 1e-9)
+    noise = max(float(np.einsum("n,n,n->", errors, errors, data.weights)) / n, 1e-9)
     found = []
     for fit, cross, score in zip(fits, crosses, scores.T, strict=True):
         # Through the root, since the patterns may lie within the fit and leave only rounding.
@@ -136,9 +136,16 @@ def _credit(data: Regression, level: Floats, own: Floats, residuals: Floats, noi
 
     Only its odds are cut. As a feature, a row's own part would be fitted to that row's noise.
     """
-    level, by_row = level - data.mean(level), data.weights * residuals
-    scores = level @ by_row - np.array([0, own @ by_row])
-    spread = float(np.einsum("n,n,n->", data.weights, level, level))
+    centre = level @ data.weights / data.n_rows
+
+    def sums(rows: slice) -> Floats:
+        centred, weights = level[rows] - centre, data.weights[rows]
+        return (
+            np.array([centred * residuals[rows], own[rows] * residuals[rows], centred**2]) @ weights
+        )
+
+    score, flattery, spread = sum_over_blocks(sums, blocks(len(level)))
+    scores = np.array([score, score - flattery])
     fitted, held_out = scores**2 / max(noise * spread, 1e-300)
     return float(np.exp(np.clip((held_out - fitted) / 2, -500, 0)))
 

@@ -100,8 +100,8 @@ class SeriesSearch:
         return self._next
 
     def is_exhausted(self) -> bool:
-        """A faint index costs steps on every row, so on long data it must first show promise."""
-        if self._last is None or self._data.n_rows <= 2 * START_ROWS:
+        """An index must first show promise, unless its fit is cheap and reported in any case."""
+        if self._last is None or (self._data.n_rows <= 2 * START_ROWS and not self._passing):
             return False
         return not self._lead(self._last).is_promising
 

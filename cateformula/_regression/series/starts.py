@@ -41,19 +41,21 @@ def screen(data: Standardized, residuals: Floats, held: Floats, candidates: Floa
     size = SCREEN_WAVES + 2 + len(held)
 
     def block_products(rows: slice) -> Floats:
-        z, root_weights = data.z(rows), np.sqrt(data.weights[rows])
-        u = candidates @ z
+        z, root_weights = data.z(rows), np.sqrt(data.weights[rows], dtype=np.float32)
+        u = np.clip(candidates @ z, -1e6, 1e6).astype(np.float32)  # precise enough to rank them
         twice = 2 * u / np.sqrt(u * u + WARP**2)
-        features = np.empty((size, *u.shape))
+        features = np.empty((size, *u.shape), np.float32)
         features[0] = root_weights
         np.multiply(twice, root_weights / 2, out=features[1])
         for k in range(2, SCREEN_WAVES + 1):
             np.multiply(twice, features[k - 1], out=features[k])
             features[k] -= features[k - 2]
-        features[SCREEN_WAVES + 1 : -1] = np.clip(held @ z, -CLIP, CLIP)[:, None] * features[1]
+        features[SCREEN_WAVES + 1 : -1] = (
+            np.clip(held @ z, -CLIP, CLIP).astype(np.float32)[:, None] * features[1]
+        )
         features[-1] = residuals[rows] * root_weights
         # Unequal operands take BLAS's general product, which is faster for so few features.
-        return features[:-1].transpose(1, 0, 2) @ features.transpose(1, 2, 0)
+        return (features[:-1].transpose(1, 0, 2) @ features.transpose(1, 2, 0)).astype(float)
 
     products = sum_over_blocks(block_products, narrow_blocks(len(data.y), size * len(candidates)))
     # A ridge that grows with the frequency lets smooth shapes count for more.
