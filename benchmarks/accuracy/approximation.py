@@ -17,6 +17,7 @@ import numpy as np
 from benchmarks.common.designs import DESIGNS, draw, uniform
 from benchmarks.common.runner import RUNS, run
 from cateformula import cate
+from cateformula._estimator.step2_imputation import precision
 from cateformula._inference import sandwich
 from cateformula._regression.combined import weighing
 from cateformula._regression.kernel import nadaraya_watson
@@ -49,7 +50,7 @@ CASES = {
 def richer_series(dim):
     coarse = series.coarse_series(dim)
     return series.series(
-        dim, coarse.waves * 3 // 2, coarse.reach + (dim == 2) * 2, coarse.warp, coarse.bend_limit
+        dim, coarse.waves * 2, coarse.reach * 3 // 2, coarse.warp, coarse.bend_limit
     )
 
 
@@ -62,7 +63,7 @@ def measure(method, design, n, seed):
             quick = cate(case.formula, case.data).get_prediction(case.fresh)
             with (
                 patch.object(series_search, "START_ROWS", n),
-                patch.object(series_search, "PLAIN_ROWS", n),
+                patch.object(precision, "PLAIN_ROWS", n),
                 patch.object(weighing, "PLAIN_ROWS", n),
                 patch.object(sandwich, "VARIANCE_UNITS", n),
                 patch.object(gauss_newton, "TOLERANCE", gauss_newton.TOLERANCE / 50),

@@ -119,15 +119,42 @@ def measure(estimator, problem, n, seed=0, n_jobs=1, folder=None, traced=False):
     return json.loads(output.splitlines()[-1])
 
 
+def seeds(estimator, n):
+    return range(5 if n <= (10_000 if estimator == "CausalForestDML" else 100_000) else 1)
+
+
 def typical(estimator, problem, n, key="cpu"):
     """The median over a few samples, where they are quick."""
-    seeds = 3 if n <= (100_000 if estimator == "ours" else 1000) else 1
-    return median(measure(estimator, problem, n, seed)[key] for seed in range(seeds))
+    return median(measure(estimator, problem, n, seed)[key] for seed in seeds(estimator, n))
+
+
+def start(args):
+    """By the clock, in new processes and with compiled files, as an installed package has."""
+    first_fit = "cate('bwt ~ smoke | visits + educ + age', datasets.pennsylvania())"
+    scripts = {
+        "pandas": "import pandas",
+        "`import cateformula`": "import cateformula",
+        "`from cateformula import cate`": "from cateformula import cate",
+        "That and a first fit": f"from cateformula import cate, datasets; {first_fit}",
+    }
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    times = {label: [] for label in scripts}
+    for _ in range(15):
+        for label, script in scripts.items():
+            began = time.perf_counter()
+            subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+            times[label].append(time.perf_counter() - began)
+    pandas = median(times.pop("pandas"))
+    for label, own in ((label, median(each)) for label, each in times.items()):
+        yield f"{label}, over `import pandas`", own / pandas, f"{own:.2f} s and {pandas:.2f} s"
 
 
 def peers(args):
     sizes = {"CausalForestDML": (10**3, 10**4, 10**5), "LinearDML": (10**5, 10**6)}
     for peer, n in ((name, n) for name in sizes for n in sizes[name] if n <= args.largest):
+        for seed in seeds(peer, n):  # in turn, so that a busy spell slows both
+            for each in ("ours", peer):
+                measure(each, "product", n, seed)
         own, other = (typical(each, "product", n) for each in ("ours", peer))
         errors = " and ".join(
             f"{typical(each, 'product', n, 'rmse'):.3f}" for each in ("ours", peer)
@@ -177,7 +204,7 @@ def memory(args):
     )
 
 
-PARTS = {part.__name__: part for part in (peers, acic, threads, scaling, memory)}
+PARTS = {part.__name__: part for part in (start, peers, acic, threads, scaling, memory)}
 
 
 def main():

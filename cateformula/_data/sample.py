@@ -12,7 +12,6 @@ from cateformula._utils.clusters import recode
 from cateformula._utils.counts import Counts, counts_in, reweighted
 from cateformula._utils.fixed_effects import FixedEffects
 from cateformula._utils.linalg import take_rows
-from cateformula._utils.row_order import Parts
 from cateformula._utils.sampling import Sampling
 from cateformula._utils.types import Bools, Floats, Ints
 
@@ -47,10 +46,6 @@ class Sample(Sampling):
         if self.arm is None:
             return np.array([~self.treated, self.treated])
         return self.arm == np.arange(self.arm.max() + 1)[:, None]
-
-    @property
-    def parts(self) -> Parts:
-        return Parts(self.covariates, self.counts)
 
     def transformed(self, outcome: Floats) -> Sample:
         return replace(self, outcome=outcome, observed=self.outcome)

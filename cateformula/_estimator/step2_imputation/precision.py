@@ -14,6 +14,7 @@ from cateformula._regression.terms.selection import select_terms
 from cateformula._tuning import LEAST_VARIANCE_RATIO, MOST_VARIANCE_RATIO, PLAIN_ROWS, VARIANCE_CLIP
 from cateformula._utils.clusters import recode
 from cateformula._utils.linalg import away_from_zero
+from cateformula._utils.row_order import Parts
 from cateformula._utils.types import Floats, Ints
 
 
@@ -27,8 +28,10 @@ def relative_variance(sample: Sample, residuals: Floats, dictionary: Dictionary)
     data = Regression.on(sample, sample.covariates, sizes / typical + 1e-3)
     arms = sample.arms[1:] - np.average(sample.arms[1:], 1, sample.counts)[:, None]
     rows: slice | Ints = slice(None)
-    # Differences in noise that a part cannot show are too small to gain any precision.
-    if (part := sample.parts.of(PLAIN_ROWS)) is not None:
+    # Differences in noise that a part cannot show are too small to gain any precision. It must be
+    # the larger the more the sizes vary, as they do with rare events.
+    needed = PLAIN_ROWS * max(sample.mean((data.y - 1) ** 2), 1)
+    if (part := Parts(data.x, data.counts).of(needed)) is not None:
         data, rows = data.take(*part), part[0]
         data, arms = replace(data, clusters=recode(sample.clusters, rows)), arms[:, rows]
     terms = select_terms("gamma", data, Terms(dictionary), arms).added

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit, rel_entr
 
+from cateformula._regression.combined.evidence import Evidence
 from cateformula._regression.combined.patterns import SLOPES, Pattern
 from cateformula._tuning import (
     LAYER_CHANCE,
@@ -26,19 +27,6 @@ from cateformula._tuning import (
 )
 from cateformula._utils.linalg import quadratic_forms
 from cateformula._utils.types import Floats
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Weighted cross-products of the features, net of the fit that they are added to."""
-
-    gram: Floats
-    scores: Floats  # with its residuals
-    raw_gram: Floats  # net of their means alone
-    raw_variance: Floats  # the robust one, of such features' scores
-    unexplained: Floats  # the share of that which is left once the feature is fitted
-    least_noise: float
-    n_rows: int
 
 
 @dataclass(frozen=True)

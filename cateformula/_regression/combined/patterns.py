@@ -141,7 +141,7 @@ class Catalogue:
         steps = self._steps.take(numbers[numbers >= dictionary.size] - dictionary.size)
         return Steps.between(column, low, high) + steps
 
-    def split(self, strengths: Floats, residuals: Floats, part: Part | None) -> float:
+    def split(self, strengths: Floats, residuals: Floats) -> float:
         """As ``admit``, for steps within the candidates that are in use, as a tree would grow.
 
         ``strengths`` are the kept candidates' chi-squares.
@@ -151,7 +151,7 @@ class Catalogue:
         if not len(parents) or not len(self._single):
             return -np.inf
         parents = parents + parents.flipped()
-        data = self._on(part)
+        data = self._data
         scores = data.weights * residuals
         z = self._single.z_statistics(data.x, scores, data.weights, parents, data.counts)
         shares = self._step_shares / self._step_shares.sum()

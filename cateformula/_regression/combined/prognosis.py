@@ -30,6 +30,7 @@ from cateformula._tuning import (
 from cateformula._utils.counts import deviation_of, mean_per_copy, per_copy, variance_of
 from cateformula._utils.linalg import blocks, chebyshev
 from cateformula._utils.passes import by_blocks, sum_over_blocks
+from cateformula._utils.row_order import Parts
 from cateformula._utils.types import Floats
 
 
@@ -134,7 +135,8 @@ class Prognosis:
 
     def _mean_features(self, fit: IndexFit, sample: Sample) -> Floats:
         assert isinstance(fit, SeriesFit)
-        rows = slice(None) if (part := sample.parts.of(PLAIN_ROWS)) is None else part[0]
+        part = Parts(sample.covariates, sample.counts).of(PLAIN_ROWS)
+        rows = slice(None) if part is None else part[0]
         x, shares = sample.modifiers[rows], sample.weights[rows] / sample.weights[rows].sum()
         return sum_over_blocks(
             lambda rows: fit.features(self._with_controls(x[rows])) @ shares[rows], blocks(len(x))

@@ -11,8 +11,9 @@ from scipy.special import expit, softmax
 
 from cateformula._regression.base import Regression
 from cateformula._regression.combined.combination import Combination, Member
-from cateformula._regression.combined.layers import Evidence, Posterior, fit_layers
-from cateformula._regression.combined.patterns import Catalogue, Patterns
+from cateformula._regression.combined.evidence import gather_evidence
+from cateformula._regression.combined.layers import Posterior, fit_layers
+from cateformula._regression.combined.patterns import Catalogue
 from cateformula._regression.combined.prognosis import Prognosis
 from cateformula._regression.select import Reduction
 from cateformula._regression.series.fit import SeriesFit
@@ -27,60 +28,7 @@ from cateformula._tuning import (
 from cateformula._utils.linalg import blocks
 from cateformula._utils.passes import by_blocks, sum_over_blocks
 from cateformula._utils.row_order import Parts
-from cateformula._utils.types import Floats, Ints
-
-
-def _evidence(
-    data: Regression,
-    patterns: Patterns,
-    level: Floats,
-    fits: list[SeriesFit],
-    residuals: Floats,
-    errors: Floats,
-    some: slice | Ints,
-) -> list[tuple[Evidence, Floats]]:
-    """For each fit, the patterns' cross-products net of it, and their overlap with it.
-
-    ``errors`` are the residuals that stand for the noise. ``some`` rows give the means.
-    """
-    x, levels, shares = data.x[some], level[some], data.weights[some] / data.weights[some].sum()
-    centres = sum_over_blocks(
-        lambda rows: np.dot(patterns.columns(x[rows], levels[rows]), shares[rows]), blocks(len(x))
-    )
-
-    def sums(rows: slice | Ints) -> tuple[Floats, ...]:
-        x, root = data.x[rows], np.sqrt(data.weights[rows])
-        columns, left = patterns.columns(x, level[rows]), residuals[:, rows] * root
-        columns -= centres[:, None]
-        columns *= root
-        crosses = []
-        for fit, own in zip(fits, left, strict=True):
-            features = fit.features(x)
-            features *= root
-            # The last row is the fit's own score, which shrinkage leaves.
-            crosses.append(np.vstack([np.dot(columns, features.T), np.dot(features, own)]))
-        gram, scores = np.dot(columns, columns.T), np.dot(columns, left.T)
-        # For a regression on each feature alone, the units' scores s and information i.
-        s = data.in_units(columns * (noise := errors[rows] * root), rows)
-        total = np.dot(columns, noise)
-        i = data.in_units(np.square(columns, out=columns), rows)
-        moments = [np.einsum("km,km->k", *pair) for pair in ((s, i), (i, i))]
-        return gram, np.dot(s, s.T), scores, np.array([total, *moments]), *crosses
-
-    gram, robust, scores, (total, si, ii), *crosses = sum_over_blocks(sums, data.unit_blocks())
-    n, information, ss = data.n_rows, gram.diagonal(), robust.diagonal()
-    slopes = total / (information + 1e-300)
-    unexplained = np.clip(1 - slopes * (2 * si - slopes * ii) / (ss + 1e-300), 1e-6, 1 - 1e-9)
-    noise = max(float(np.einsum("n,n,n->", errors, errors, data.weights)) / n, 1e-9)
-    found = []
-    for fit, cross, score in zip(fits, crosses, scores.T, strict=True):
-        # Through the root, since the patterns may lie within the fit and leave only rounding.
-        white = fit.whitened(cross.T)
-        shared, overlap = white[:, :-1].T @ white, cross[:-1] @ fit.bread()
-        overlap[:, 0] += centres  # the fit's constant takes them back
-        net = gram - shared[:, :-1], score - shared[:, -1]
-        found.append((Evidence(*net, gram, robust, unexplained, noise, n), overlap))
-    return found
+from cateformula._utils.types import Floats
 
 
 def _root(offset: float, spread: float) -> float:
@@ -155,7 +103,8 @@ def combine(
 ) -> tuple[Combination, Floats]:
     """Also each dimension's probability. ``own`` is each row's part in its prognosis."""
     data = replace(data, weights=data.normalized(data.weights))
-    part = Parts(data.x, data.counts).of(PLAIN_ROWS)
+    # Uneven weights, as with a scarce arm, leave a part less information by Kish's factor.
+    part = Parts(data.x, data.counts).of(PLAIN_ROWS * data.mean(data.per_copy(data.weights)))
     some = slice(None) if part is None else part[0]
     best, behind = reduction.dim, reduction.criteria - reduction.criteria[reduction.dim]
     # One index more gets no patterns if the search left it too far behind to have any weight.
@@ -177,12 +126,12 @@ def combine(
     catalogue = Catalogue(replace(data, x=scaling.completed(data.x)), prognosis, credit, scaling)
     if best:  # What the indices explain is plain to see, and what they leave may be faint.
         catalogue.admit(residuals[0][some], part)
-    # If they leave nothing, whatever is still to be found is plain too.
+    # If they leave no term or step, only a cell can be faint, and their residuals will show it.
     searched = None if catalogue.admit(residuals[best]) > 0 else part
     for passes_left in reversed(range(PATTERN_ROUNDS)):
         patterns, prior = catalogue.patterns(y_scale)
         evidence, overlaps = zip(
-            *_evidence(data, patterns, level, fits, residuals, errors, some), strict=True
+            *gather_evidence(data, patterns, level, fits, residuals, errors, some), strict=True
         )
         # An index fit already rules no column out.
         first = fit_layers(prior, evidence[0], is_constant=True)
@@ -193,7 +142,7 @@ def combine(
         left = (data.y[rows] - alone.by_member(data.x[rows], level[rows])[0]) / y_scale
         strengths = first.mean**2 * evidence[0].gram.diagonal() / noise
         promise = max(
-            catalogue.split(strengths, left, searched),
+            catalogue.split(strengths, left if searched is None else residuals[best]),
             catalogue.sharpen(strengths, left, searched),
             catalogue.admit(left, searched),
         )
@@ -204,6 +153,7 @@ def combine(
             errors, noise = left, max(noise * drop, 1e-9)
         elif promise < 1:
             break
+        searched = None
     posteriors = [
         first,
         *(fit_layers(prior, each, is_constant=False) for each in evidence[1:]),
