@@ -137,3 +137,10 @@ def test_tied_rows_leave_the_p_value_uniform():
         data = pd.DataFrame(rng.integers(0, 2, (6000, 5)), columns=list("ytabc"))
         pvalues.append(cate("y ~ t | a + b + c", data, dim=0).heterogeneity_test().pvalue)
     assert 0.3 < np.mean(pvalues) < 0.7
+
+
+def test_patterns_beside_one_index_count_towards_the_indices_that_they_need():
+    res = cate(formula(), simulate(lambda d: 2 * np.sin(d.x1 + d.x2 - d.x3) + d.x4 * d.x5, 2000))
+    members = res._fit.stages.smoothed.combination.members
+    assert len(max(members, key=lambda member: member.weight).fit.directions) == 1
+    assert res.dim == 3

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 from cateformula import CATE, cate, datasets
+from cateformula._methods.fit import Fit
 from cateformula._regression.series import search as series_search
 from cateformula.exceptions import ExtrapolationWarning
 from tests.support.simulation import coverage, formula, rmse, simulate
@@ -182,3 +183,15 @@ def test_a_rare_outcome_does_not_pull_the_effect_toward_low_risk_rows():
     res = cate(formula(), data.assign(y=rng.random(10_000) < (1 + data.a) * data.tau))
     assert res.predict().mean() == pytest.approx(data.tau.mean(), rel=0.4)
     assert coverage(res, data) > 0.85
+
+
+@pytest.mark.parametrize("imputation", [None, "regression"])
+def test_bootstrap_refits_draw_what_cold_ones_would(imputation, monkeypatch):
+    data = simulate(lambda d: d.x1 + d.x3, baseline=lambda d: d.x2 * (d.x4 + 1))
+    res = cate(formula(), data, imputation=imputation)
+    warm = res.bootstrap(4, refit=True)
+    monkeypatch.setattr(Fit, "resume", Fit.rerun)
+    gaps = (warm.draws - res.bootstrap(4, refit=True).draws).iloc[:, :6] / warm.bse.iloc[:6]
+    # Only outcome models that have no first-order effect start from the fit's.
+    assert gaps.to_numpy().any() == (imputation is None)
+    assert np.sqrt(np.mean(gaps.to_numpy() ** 2)) < 0.2

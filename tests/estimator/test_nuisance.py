@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import optimize
 from scipy.special import expit
 
 from cateformula import cate
 from cateformula._data.sample import Sample
+from cateformula._estimator.step1_outcomes.pooled import _best_shares
 from cateformula._estimator.step2_imputation.from_outcome_models import formula_of
 from cateformula._regression.terms.dictionary import Dictionary
 from cateformula._regression.terms.glm import fit_glm
@@ -84,3 +86,15 @@ def test_separated_arms_warn_with_counts(rule):
     with pytest.warns(OverlapWarning, match=r"Of 1,000 rows, \d+ have a propensity score below"):
         res = cate(formula(), data.assign(a=rule(data)))
     assert np.isfinite(res.get_prediction().se_mean).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_shares_of_the_outcome_models_are_the_best_on_the_simplex(seed):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(3, 4)) + 2 * rng.normal(size=4)
+    products = errors @ errors.T
+    best = optimize.minimize(
+        lambda s: s @ products @ s, np.full(3, 1 / 3), bounds=[(0, 1)] * 3, tol=1e-12,
+        constraints={"type": "eq", "fun": lambda s: s.sum() - 1},
+    )  # fmt: skip
+    np.testing.assert_allclose(_best_shares(products), best.x, atol=1e-4)

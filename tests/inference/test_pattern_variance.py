@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from cateformula import cate
 from cateformula._regression.combined import layers, weighing
+from cateformula._regression.combined.evidence import Evidence
 from cateformula._regression.combined.patterns import Pattern
 from cateformula._tuning import LAYER_CHANCE, N_SIZES, PLAIN_SIZE, SMALLEST_SIZE
 from tests.support.simulation import formula, simulate
@@ -50,7 +51,7 @@ def one_pattern(estimates, patterns=PATTERNS):
 def test_intervals_allow_for_the_posterior_and_for_one_pattern_more(monkeypatch, is_constant):
     monkeypatch.setattr(layers, "MOST_LAYERS", 1)  # the posterior of one layer is exact
     gram = 100 * np.eye(4)
-    evidence = layers.Evidence(gram, 100 * ESTIMATES, gram, gram * ROBUST, np.full(4, LEFT), 1, 100)
+    evidence = Evidence(gram, 100 * ESTIMATES, gram, gram * ROBUST, np.full(4, LEFT), 1, 100)
     found = layers.fit_layers(PATTERNS, evidence, is_constant)
 
     factor, mean, second = one_pattern(ESTIMATES)

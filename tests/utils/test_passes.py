@@ -6,8 +6,9 @@ import threading
 import numpy as np
 import pytest
 
-from cateformula import cate, cate_arms, cate_dose
+from cateformula import cate, cate_arms, cate_dose, index_regression
 from cateformula._inference import sandwich
+from cateformula._tuning import START_ROWS
 from cateformula._utils import passes
 from cateformula._utils.counts import at_ranks
 from cateformula._utils.progress import STEPS, Progress
@@ -108,3 +109,47 @@ def test_ctrl_c_stops_a_fit_and_its_threads(data, n_jobs, monkeypatch):
         signal.signal(signal.SIGINT, handler)
     assert len(blocks) < 110
     assert not any(thread.name.startswith("cateformula") for thread in threading.enumerate())
+
+
+def test_work_on_the_same_columns_is_done_once_a_fit_and_never_outlives_them():
+    calls = []
+
+    def total(x):
+        calls.append(x.shape)
+        return x.sum()
+
+    with passes.fitting(10, 1, False):
+        for value in (1.0, 2.0):  # the second array may well take the first one's address
+            x = np.full((10, 3), value, order="F")
+            found = [passes.once_a_fit(total, each) for each in (x, x[:, :3], x[:, :2])]
+            assert found == [30 * value, 30 * value, 20 * value]
+            del x
+    assert calls == [(10, 3), (10, 2)] * 2
+
+
+def test_an_outcome_model_that_passes_over_a_dimension_ends_where_a_full_search_does():
+    data = simulate(lambda d: 0.0, n=24_000, p=4, baseline=lambda d: (d.x1 + d.x3) * (d.x2 + 1))
+    quick = cate(formula(4), data).outcome_models[1]
+    full = index_regression("y ~ x1 + x2 + x3 + x4", data[data.a == 1])
+    assert quick.dim == full.dim == 2
+    inside = data[data.a == 1].head(500)
+    assert np.sqrt(np.mean((quick.predict(inside) - full.predict(inside)) ** 2)) < 0.01
+
+
+def test_an_outlier_among_the_few_rows_that_start_a_search_is_no_index():
+    data = simulate(lambda d: 0.0, n=40_000, p=3, baseline=lambda d: 30 * d.x1)
+    treated = data[data.a == 1]
+    few = treated.iloc[Parts(treated[["x1", "x2", "x3"]].to_numpy(), None).of(START_ROWS)[0]]
+    data.loc[few.x2.idxmax(), "y"] += 200
+    model = cate(formula(3), data).outcome_models[1]
+    full = index_regression("y ~ x1 + x2 + x3", data[data.a == 1])
+    assert model.dim == full.dim == 1
+    assert ((model.params - full.params).abs() < 0.2 * full.bse).all()
+
+
+def test_rare_events_get_a_model_of_their_noise_on_long_data():
+    data = simulate(lambda d: 0.0, n=N, p=3)
+    data["y"] = 1.0 * (np.random.default_rng(1).random(N) < 0.001 * np.exp(data.x2))
+    response = cate(formula(3), data)._fit.stages.imputed.response
+    precision = response.weights / response.even_weights
+    assert np.corrcoef(np.log(precision), data.x2)[0, 1] < -0.8

@@ -26,6 +26,6 @@ def clean_input(column: pd.Series, label: str) -> pd.Series:
     elif column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         column = column.mask(np.fromiter(map(_marks_a_gap, column), bool, len(column)))
     cleaned = clean(column, label)
-    if cleaned.dtype.kind == "f" and (zeros := cleaned.abs() == _XPORT_ZERO).any():
+    if cleaned.dtype.kind == "f" and (zeros := np.abs(cleaned.to_numpy()) == _XPORT_ZERO).any():
         return cleaned.mask(zeros, 0.0)
     return cleaned

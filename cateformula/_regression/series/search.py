@@ -47,6 +47,11 @@ def index_charge(n_rows: int) -> float:
     return INDEX_CHARGE * float(np.log(n_rows))
 
 
+def _reachable(ascent: Ascent, taken: int) -> float:
+    """The most deviance that it may yet gain, after so many steps."""
+    return np.inf if ascent.step is None else 2 * ascent.step.length + LATE_GAIN / taken
+
+
 class _Lead(NamedTuple):
     """Where one more index might lie."""
 
@@ -177,11 +182,13 @@ class SeriesSearch:
         usable = [unit for unit in units if unit is not None] or starts[:1]
         ascents = [Ascent(part, start, design_effect, self._shrink) for start in usable]
         ascents = sorted(ascents, key=lambda ascent: ascent.deviance)[:2]
-        if len(ascents) > 1:
+        for taken in range(1, TRIAL_STEPS * (len(ascents) > 1) + 1):
             for ascent in ascents:
-                for _ in range(TRIAL_STEPS):
-                    if not ascent.converged:
-                        ascent.advance()
+                if not ascent.converged:
+                    ascent.advance()
+            first, second = sorted(ascents, key=lambda ascent: ascent.deviance)
+            if second.deviance - first.deviance > _reachable(second, taken):
+                break
         best = min(ascents, key=lambda ascent: ascent.deviance)
         if part is not data:
             self._finish(best)
@@ -204,10 +211,8 @@ class SeriesSearch:
         for taken in range(MOST_STEPS):
             if ascent.converged and not self._refine(ascent):
                 break
-            if shortfall is not None and ascent.step is not None and taken > 0:
-                reachable = 2 * ascent.step.length + LATE_GAIN / taken
-                if shortfall(ascent) > reachable:
-                    return False
+            if shortfall is not None and taken and shortfall(ascent) > _reachable(ascent, taken):
+                return False
             ascent.advance()
         if ascent.step is None:
             ascent.advance()
