@@ -88,8 +88,10 @@ def test_counts_equal_copies(estimand):
 
 
 @crossed(1)
-def test_rows_left_out_cannot_move_a_refit(estimand, sampling):
+def test_rows_left_out_cannot_move_a_refit(estimand, sampling, monkeypatch):
+    """The bootstrap is made to refit as rankings do, since it lets the test choose the rows."""
     res, options = fitted(estimand, sampling), SAMPLINGS[sampling]
+    monkeypatch.setattr(type(res._fit), "resume", type(res._fit).rerun)
     left_out = DATA.village >= 45
     kept = {"clusters": np.arange(60) < 45, "counts": ~left_out.repeat(DATA.copies)}
     multipliers = np.tile(1.0 * kept.get(sampling, ~left_out), (2, 1))

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from cateformula import CATE, cate, datasets
 from cateformula._methods.fit import Fit
+from cateformula._methods.robust import Robust
 from cateformula._regression.series import search as series_search
 from cateformula.exceptions import ExtrapolationWarning
 from tests.support.simulation import coverage, formula, rmse, simulate
@@ -195,3 +196,18 @@ def test_bootstrap_refits_draw_what_cold_ones_would(imputation, monkeypatch):
     # Only outcome models that have no first-order effect start from the fit's.
     assert gaps.to_numpy().any() == (imputation is None)
     assert np.sqrt(np.mean(gaps.to_numpy() ** 2)) < 0.2
+
+
+def test_held_out_refits_take_no_start_from_the_fit(monkeypatch):
+    res = cate(formula(), simulate(lambda d: d.x1 + d.x3))
+    starts, search = [], Robust.search
+
+    def spy(self, data, guidance):
+        starts.append(guidance.start is not None)
+        return search(self, data, guidance)
+
+    monkeypatch.setattr(Robust, "search", spy)
+    res.rate(folds=2)
+    assert starts and not any(starts)
+    res.bootstrap(2, refit=True)
+    assert starts[-3:] == [True, True, False]  # both arms, and never the effect
