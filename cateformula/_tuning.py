@@ -49,6 +49,7 @@ WEAK_ANCHOR = 3.0  # below this z statistic, a ratio to the anchor is far from n
 # The search. These trade time for precision: benchmarks/accuracy/approximation.py checks them.
 
 TOLERANCE = 0.01  # a step's squared length, as a share of the fit's own squared error
+PART_TOLERANCE = 0.1  # the same on a part of the rows, whose own error the next steps remove
 MOST_TUNINGS = 10  # of the link's prior at each step; one is enough unless the noise is falling
 STALLED_LENGTH = 1.0  # a step this short that gains nothing has converged too
 STEP_SHARES = (1.0, 0.4, 0.1)  # tried in turn

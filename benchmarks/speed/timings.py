@@ -16,6 +16,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from hashlib import sha256
@@ -172,12 +173,32 @@ def acic(args):
     yield "Speed over BCF, ACIC 2017", other["cpu"] / own["cpu"], detail
 
 
+def _gain_of_matrix_products():
+    """What two threads gain on work that never holds the interpreter's lock."""
+    import numpy as np
+    from threadpoolctl import threadpool_limits
+
+    def work(values):
+        for _ in range(200):
+            np.dot(values, values.T)
+
+    tasks, times = np.ones((2, 60, 16_384)), []
+    for workers in (1, 2):
+        with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+            began = time.perf_counter()
+            list(pool.map(work, tasks))
+            times.append(time.perf_counter() - began)
+    return times[0] / times[1]
+
+
 def threads(args):
     n = min(args.largest, 10**6)
-    one, two = measure("ours", "product", n, 0), measure("ours", "product", n, 0, 2)
-    numbers = "identical" if one["numbers"] == two["numbers"] else "DIFFERENT"
-    detail = f"{one['wall']:.1f} s and {two['wall']:.1f} s; {numbers} numbers"
-    yield f"Speed of n_jobs=2 over n_jobs=1, {n:,} rows", one["wall"] / two["wall"], detail
+    for seed in range(3):
+        one, two = measure("ours", "product", n, seed), measure("ours", "product", n, seed, 2)
+        numbers = "identical" if one["numbers"] == two["numbers"] else "DIFFERENT"
+        detail = f"{one['wall']:.1f} s and {two['wall']:.1f} s; {numbers} numbers"
+        detail += f"; matrix products alone gain {_gain_of_matrix_products():.2f}"
+        yield f"Speed of n_jobs=2 over n_jobs=1, {n:,} rows", one["wall"] / two["wall"], detail
 
 
 def scaling(args):

@@ -131,6 +131,7 @@ class Standardized(Sampling):
     y_center: float
     y_scale: float
     counts: Counts = None
+    is_part: bool = False  # of longer data, on which a fit will be finished
 
     @classmethod
     def of(cls, data: Regression) -> Standardized:
@@ -174,6 +175,7 @@ class Standardized(Sampling):
             weights=reweighted(self.weights[rows], counts_in(self.counts, rows), counts),
             clusters=None,
             counts=counts,
+            is_part=True,
         )
 
     def design_effect(self, residuals: Floats) -> float:

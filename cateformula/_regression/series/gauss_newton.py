@@ -25,6 +25,7 @@ from cateformula._tuning import (
     LEAST_EIGENVALUE,
     LEAST_RESIDUAL_SHARE,
     MOST_TUNINGS,
+    PART_TOLERANCE,
     STALE_DEVIANCE,
     STALLED_LENGTH,
     STEP_SHARES,
@@ -150,7 +151,8 @@ class Ascent:
     @property
     def tolerance(self) -> float:
         """A fit's own squared error, in standard errors, is about its degrees of freedom."""
-        return TOLERANCE * (self.posterior.degrees.sum() + self.index_degrees)
+        share = PART_TOLERANCE if self.data.is_part else TOLERANCE
+        return share * (self.posterior.degrees.sum() + self.index_degrees)
 
     def _staleness(self) -> float:
         """How far the slopes in the cross-products are from the link's own, relatively."""
