@@ -130,20 +130,21 @@ class Steps:
     def z_statistics(
         self, x: Floats, scores: Floats, weights: Floats, within: Steps | None, counts: Counts
     ) -> Floats:
-        """Each step's robust score statistic, (j, k): among all rows, or within each of j cells.
+        """Each step's robust score statistic, (j, k): among all rows, or within each of j cells."""
 
-        It is a little low, since few rows lie on a ramp and its square is taken to be itself.
-        """
-
-        def moments(rows: slice) -> tuple[Floats, Floats]:
+        def moments(rows: slice) -> tuple[Floats, Floats, Floats]:
             inside = np.ones((1, 1)) if within is None else within.columns(x[rows])
             own = inside * scores[rows]
             squared = per_copy(own**2, counts_in(counts, rows))
-            by_row = np.vstack([inside * weights[rows], own, squared])
-            return by_row.sum(axis=1), np.dot(self.columns(x[rows]), by_row.T).T
+            by_row, values = np.array([inside * weights[rows], own, squared]), self.columns(x[rows])
+            flat = np.dot(values, by_row.reshape(-1, by_row.shape[2]).T).T
+            return (
+                by_row.sum(axis=2, keepdims=True),
+                flat.reshape(*by_row.shape[:2], len(self)),
+                np.dot(by_row[2], np.square(values, out=values).T),
+            )
 
-        totals, sums = sum_over_blocks(moments, narrow_blocks(len(x), len(self)))
-        totals, sums = np.split(totals[:, None], 3), np.split(sums, 3)
+        totals, sums, squares = sum_over_blocks(moments, narrow_blocks(len(x), len(self)))
         mean = sums[0] / np.maximum(totals[0], 1e-300)
-        spread = (1 - 2 * mean) * sums[2] + mean**2 * totals[2]
+        spread = squares - 2 * mean * sums[2] + mean**2 * totals[2]
         return (sums[1] - mean * totals[1]) / np.sqrt(np.maximum(spread, 1e-9 * totals[2] + 1e-300))
