@@ -62,9 +62,9 @@ START_ROWS, START_ROWS_PER_COLUMN = 2500, 20  # longer data are first searched o
 START_SIGNAL = 150.0  # which must hold this much chi-square for the new index
 THOROUGH_PARTS = 4  # within this many times that size, every start is tried
 MIDDLE_PARTS = 8  # the next steps are taken on one row in this many
-# On such data one more index is not fitted unless some start, or some column's product with a
-# shape in the indices, has this much chi-square beyond its charge: less never pays for a link.
-LEAST_PROMISE, PROMISE_WAVES = 20.0, 4
+# One more index shows promise if some start, or some column's product with a shape in the indices,
+# has this many times its charge in chi-square. With less it seldom pays for its link.
+LEAST_PROMISE, PROMISE_WAVES = 3.0, 4
 PLAIN_ROWS = 10_000  # show whatever explains a hundredth of the variance, at a chi-square of 100
 SHORTLIST = 7  # columns whose pairs are all tried as starts
 SCREEN_WAVES, SCREEN_RIDGE = 7, 0.5  # the rough link that scores a start

@@ -95,7 +95,7 @@ class SeriesSearch:
             data, held, residuals = self._data, last.directions, self._residuals
             sifting = self._parts.of(START_ROWS)
             found, share = find_directions(data, residuals, held, self._hints, sifting)
-            least = (index_charge(data.n_rows) + LEAST_PROMISE) * last.design_effect
+            least = LEAST_PROMISE * index_charge(data.n_rows) * last.design_effect
             is_promising = (
                 not len(held)  # the first index is always reported
                 or share * data.n_rows - np.count_nonzero(found[0]) * last.design_effect >= least
